@@ -1,0 +1,1 @@
+"""Data only: camera presets and example jobs."""

@@ -1,0 +1,1 @@
+"""Prefect flows, the job file and the `pano` command."""

@@ -1,0 +1,60 @@
+"""Panoramic film, frame and RPC images to maps. The names in ``__all__`` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from pano_ops.cameras.contract import Camera
+    from pano_ops.errors import InputError
+    from pano_ops.fit.report import Fit
+    from pano_ops.io.camera_json import write_camera
+    from pano_ops.io.cameras import read_camera
+    from pano_ops.io.maps import write_map
+    from pano_ops.io.points import read_points
+    from pano_ops.steps.fit import fit_camera
+    from pano_ops.steps.ingest import ingest
+    from pano_ops.steps.measure import locate, project
+    from pano_ops.steps.ortho import ortho
+
+__all__ = [
+    "Camera",
+    "Fit",
+    "InputError",
+    "fit_camera",
+    "ingest",
+    "locate",
+    "ortho",
+    "project",
+    "read_camera",
+    "read_points",
+    "write_camera",
+    "write_map",
+]
+
+# Imported on first use, so that `pano --help` and `pano fit` do not pay for Dask and Numba.
+_HOMES = {
+    "Camera": "cameras.contract",
+    "Fit": "fit.report",
+    "InputError": "errors",
+    "fit_camera": "steps.fit",
+    "ingest": "steps.ingest",
+    "locate": "steps.measure",
+    "ortho": "steps.ortho",
+    "project": "steps.measure",
+    "read_camera": "io.cameras",
+    "read_points": "io.points",
+    "write_camera": "io.camera_json",
+    "write_map": "io.maps",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pano_ops' has no attribute {name!r}")
+    return getattr(import_module(f"pano_ops.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

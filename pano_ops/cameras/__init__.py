@@ -1,0 +1,8 @@
+"""Camera models: frozen values of plain NumPy, with no I/O."""
+
+from pano_ops.cameras.contract import Camera
+from pano_ops.cameras.frame import FrameCamera
+from pano_ops.cameras.panoramic import PanoramicCamera
+from pano_ops.cameras.rpc import RpcCamera
+
+MODELS: dict[str, type[Camera]] = {kind.model: kind for kind in (PanoramicCamera, FrameCamera, RpcCamera)}

@@ -1,0 +1,35 @@
+"""Right-handed rotations of (x, y, z) tuples, so that angles broadcast against points."""
+
+from typing import Any
+
+import numpy as np
+
+Vector = tuple[Any, Any, Any]
+
+
+def about_x(vector: Vector, angle: Any) -> Vector:
+    (x, y, z), cos, sin = vector, np.cos(angle), np.sin(angle)
+    return x, cos * y - sin * z, sin * y + cos * z
+
+
+def about_y(vector: Vector, angle: Any) -> Vector:
+    (x, y, z), cos, sin = vector, np.cos(angle), np.sin(angle)
+    return cos * x + sin * z, y, cos * z - sin * x
+
+
+def about_z(vector: Vector, angle: Any) -> Vector:
+    (x, y, z), cos, sin = vector, np.cos(angle), np.sin(angle)
+    return cos * x - sin * y, sin * x + cos * y, z
+
+
+def spun(vector: Vector, rate: Vector, time: Any) -> Vector:
+    """The vector after turning at a steady angular velocity for some time (Rodrigues' formula)."""
+    speed = np.sqrt(rate[0] ** 2 + rate[1] ** 2 + rate[2] ** 2)
+    a, b, c = (part / np.where(speed > 0, speed, 1.0) for part in rate)
+    (x, y, z), cos, sin = vector, np.cos(speed * time), np.sin(speed * time)
+    axial = (a * x + b * y + c * z) * (1 - cos)
+    return (
+        x * cos + (b * z - c * y) * sin + a * axial,
+        y * cos + (c * x - a * z) * sin + b * axial,
+        z * cos + (a * y - b * x) * sin + c * axial,
+    )

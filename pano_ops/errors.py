@@ -1,0 +1,34 @@
+"""The one exception for a user's mistake, and help with its wording."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the file, the cause and the remedy."""
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Put a file's name before the errors of code that only saw its contents."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from None
+
+
+def unknown(kind: str, given: object, choices: Iterable[str]) -> InputError:
+    """An error for a mistyped name, with the nearest right one."""
+    names = list(choices)
+    nearest = get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"unknown {kind} {given!r}.{hint} Choose from: {listing(names, most=30)}.")
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

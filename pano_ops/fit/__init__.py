@@ -1,0 +1,1 @@
+"""The solver, the starts that need no guess, and the statistics of a fit."""

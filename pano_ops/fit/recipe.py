@@ -1,0 +1,45 @@
+"""How one kind of camera is fitted: where to start, what is plausible, and which simpler models exist."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pano_ops.arrays import Floats, Mask, Size
+from pano_ops.cameras import Camera
+from pano_ops.fit.network import Prior
+from pano_ops.geodesy.frames import WorldFrame
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a preset or the user says of the camera. All of it is optional."""
+
+    source: str = ""
+    focal_px: float | None = None
+    height_range_m: tuple[float, float] | None = None
+    tilt_rad: Prior | None = None
+    sigmas: Mapping[str, float] = field(default_factory=dict)
+
+
+class Variant(NamedTuple):
+    """A model: the parameters that are solved for, and how many points that takes."""
+
+    name: str
+    fewest_points: int
+    parameters: tuple[str, ...]
+
+
+class Starts(NamedTuple):
+    """Rough cameras, and the points that agree with them."""
+
+    cameras: list[Camera]
+    trusted: Mask
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """``variants`` run from the simplest to the one that holds them all."""
+
+    start: Callable[[WorldFrame, Size, Floats, Floats, Hints], Starts]
+    priors: Callable[[Camera, Floats, Hints], dict[str, Prior]]
+    variants: tuple[Variant, ...]

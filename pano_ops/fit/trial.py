@@ -1,0 +1,144 @@
+"""One model fitted to one image's points, with the noise estimated alongside, and what that fit predicts."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Mask
+from pano_ops.cameras import Camera
+from pano_ops.fit.network import FIXED, FREE, Network, Prior
+from pano_ops.fit.solver import Solution, held_tightly, solve
+
+_LEAST_NOISE = 0.01
+_MEDIAN_OF_DISTANCE = math.sqrt(2 * math.log(2))  # in sigmas, for a round two-dimensional error
+_LOOSEST_SIGMA = 1e9  # stands for FREE where a matrix must stay finite
+
+
+class Measured(NamedTuple):
+    """An image's points in the camera's frame. Sigmas are relative; a common factor is estimated."""
+
+    points: Floats
+    point_sigma: Floats
+    pixels: Floats
+    pixel_sigma: Floats
+
+    def misses(self, camera: Camera) -> Floats:
+        return camera.world_to_pixel(self.points) - self.pixels
+
+
+@dataclass(frozen=True)
+class Trial:
+    measured: Measured
+    used: Mask
+    priors: Mapping[str, Prior]
+    noise: float
+    solution: Solution
+
+    @staticmethod
+    def fit(
+        camera: Camera,
+        priors: Mapping[str, Prior],
+        measured: Measured,
+        used: Mask,
+        noise: float,
+        *,
+        robust: bool = False,
+        tolerance: float = 1e-2,
+    ) -> "Trial":
+        """Solve, estimate the noise from the residuals, and repeat until the two agree."""
+        pixel_sigma = np.where(used[:, None], measured.pixel_sigma, FREE)
+        for _ in range(12):
+            network = Network.of_one(camera, priors, *measured[:3], pixel_sigma).scaled(noise)
+            solution = solve(network, robust_sigmas=3.0 if robust else None, tolerance=tolerance)
+            trial = Trial(measured, used, priors, noise, solution)
+            camera, noise = trial.camera, trial._median_noise() if robust else trial._mean_noise()
+            if abs(math.log(noise / trial.noise)) < (0.2 if robust else 10 * tolerance):
+                break
+        return trial
+
+    @property
+    def camera(self) -> Camera:
+        return self.solution.cameras[0]
+
+    @cached_property
+    def misses(self) -> Floats:
+        """Projected minus measured, for every point as it was given."""
+        return self.measured.misses(self.camera)
+
+    @cached_property
+    def redundancy(self) -> float:
+        """Equations left over; a parameter that its prior mostly decides uses up only part of one."""
+        return float(2 * self.used.sum() - np.einsum("nii", self._leverage)[self.used].sum())
+
+    @cached_property
+    def held_out_misses(self) -> Floats:
+        """Each point's miss by a fit that did not use it; from the hat matrix, without refitting."""
+        keeps = np.eye(2) * (1 + 1e-9) - self._leverage * self.used[:, None, None]
+        return np.linalg.solve(keeps, self.misses[..., None])[..., 0]
+
+    @cached_property
+    def chance(self) -> Floats:
+        """How likely a sound point is to miss by this much, judged by the other points alone."""
+        misses = self.misses[..., None]
+        spread = self._scatter + np.where(self.used, -1, 1)[:, None, None] * self._model_scatter
+        squares = np.sum(misses * np.linalg.solve(spread + 1e-9 * self._scatter, misses), axis=(1, 2))
+        others = self.solution.measurement_cost + self.solution.prior_cost - np.where(self.used, squares, 0)
+        freedom = np.maximum(self._spare_equations - 2 * self.used, 1e-9)
+        others = np.maximum(others, freedom * (_LEAST_NOISE / self.noise) ** 2)
+        return np.nan_to_num((1 + np.abs(squares) / others) ** (-freedom / 2))
+
+    @cached_property
+    def surprise(self) -> float:
+        """Minus twice the log of the model's evidence (Laplace's approximation); lower is better."""
+        sigmas = [prior.sigma for prior in self.priors.values() if FIXED < prior.sigma < FREE]
+        solution = self.solution
+        return float(
+            solution.measurement_cost
+            + solution.prior_cost
+            + np.linalg.slogdet(self._scatter[self.used])[1].sum()
+            + solution.log_determinant
+            + 2 * np.log(sigmas).sum()
+        )
+
+    def standardised(self) -> Floats:
+        """Each miss in sigmas; infinite for a point that the camera cannot see."""
+        squares = np.einsum("ni,nij,nj->n", self.misses, np.linalg.inv(self._scatter), self.misses)
+        return np.sqrt(np.nan_to_num(squares, nan=np.inf, posinf=np.inf))
+
+    @property
+    def _spare_equations(self) -> float:
+        return self.redundancy
+
+    @cached_property
+    def _scatter(self) -> Floats:
+        """The covariance of each measurement in the image, its ground uncertainty included."""
+        by_point = self.solution.slopes.by_point * np.minimum(self.measured.point_sigma, 1e5)[:, None, :]
+        own = np.minimum(held_tightly(self.measured.pixel_sigma), _LOOSEST_SIGMA)[:, :, None] ** 2 * np.eye(2)
+        return (own + by_point @ np.swapaxes(by_point, 1, 2)) * self.noise**2
+
+    @cached_property
+    def _model_scatter(self) -> Floats:
+        _, unknowns, slopes = self.solution.slopes.blocks[0]
+        return slopes @ self.solution.covariance[np.ix_(unknowns, unknowns)] @ np.swapaxes(slopes, 1, 2)
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        return self._model_scatter @ np.linalg.inv(self._scatter)
+
+    def _mean_noise(self) -> float:
+        # With hardly any equations to spare, the stated sigmas have to stand in.
+        redundancy = max(self.redundancy, 0.0)
+        assumed = max(2.0 - redundancy, 0.0)
+        variance = (self.solution.measurement_cost * self.noise**2 + assumed) / (redundancy + assumed)
+        return max(math.sqrt(variance), _LEAST_NOISE)
+
+    def _median_noise(self) -> float:
+        """Unmoved by blunders. A model can meet a few points exactly, so look past the median by those."""
+        distances = np.sort(self.standardised()[self.used])
+        solved = len(self.solution.slopes.blocks[0].unknowns)
+        typical = distances[min((len(distances) + solved // 2) // 2, max(len(distances) - 2, 0))]
+        return float(np.clip(typical * self.noise / _MEDIAN_OF_DISTANCE, 10 * _LEAST_NOISE, 1e6))

@@ -1,0 +1,1 @@
+"""Coordinate systems, height datums and the Cartesian frames that cameras live in."""

@@ -1,0 +1,1 @@
+"""Ray-traced scenes with known truth, for the demo, the tests and the benchmarks."""

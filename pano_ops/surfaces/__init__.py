@@ -1,0 +1,1 @@
+"""What output pixels stand for: map grids and the terrain under them."""

@@ -1,0 +1,109 @@
+"""Heights of the ground: one level, or a DEM read window by window."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, Window
+from pano_ops.surfaces.grid import Grid
+
+_BLOCK = 512
+
+
+class HeightSource(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def grid(self) -> Grid: ...
+
+    def heights(self, level: int, window: Window) -> Array:
+        """Metres as float32, in cells ``2**level`` times the grid's; NaN in voids and off the edge."""
+
+
+@dataclass(frozen=True)
+class FlatTerrain:
+    height_m: float
+
+    cell_m = math.inf
+
+    def sample(self, crs: str, x: Any, y: Any) -> Floats:
+        return np.where(np.isfinite(x + y), self.height_m, np.nan)
+
+    def height_range(self, crs: str, x: Floats, y: Floats) -> tuple[float, float] | None:
+        return self.height_m, self.height_m
+
+    def for_resolution(self, res_m: float) -> "FlatTerrain":
+        return self
+
+
+@dataclass(frozen=True)
+class DemTerrain:
+    source: HeightSource
+    level: int = 0
+
+    @property
+    def cell_m(self) -> float:
+        return self.source.grid.cell_m * 2**self.level
+
+    def for_resolution(self, res_m: float) -> "DemTerrain":
+        """Averaged until its cells are at least a third of an output pixel, which bounds each tile's window."""
+        return DemTerrain(self.source, max(0, math.ceil(math.log2(res_m / 3 / self.source.grid.cell_m))))
+
+    def to_cell(self, crs: str, x: Any, y: Any) -> tuple[Floats, Floats]:
+        cols, rows = self.source.grid.to_pixel(crs, x, y)
+        return cols / 2**self.level, rows / 2**self.level
+
+    def read(self, window: Window) -> Array:
+        return self.source.heights(self.level, window)
+
+    def sample(self, crs: str, x: Any, y: Any) -> Floats:
+        """Bilinear heights. A place has one exactly where its own cell has, so voids do not spread."""
+        cols, rows = self.to_cell(crs, x, y)
+        heights = np.full(cols.shape, np.nan)
+        inside = np.flatnonzero((cols >= 0) & (cols <= self._window.right) & (rows >= 0) & (rows <= self._window.bottom))
+        cols, rows = cols.ravel()[inside], rows.ravel()[inside]
+        block = (rows // _BLOCK) * 2**24 + cols // _BLOCK
+        order = np.argsort(block, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if inside.size else []:
+            window = Window.around(cols[group], rows[group], margin=1)
+            heights.ravel()[inside[group]] = _interpolate(
+                self.read(window), cols[group] - window.left - 0.5, rows[group] - window.top - 0.5
+            )
+        return heights
+
+    def height_range(self, crs: str, x: Floats, y: Floats) -> tuple[float, float] | None:
+        """The lowest and highest ground in the box around some places; None if the DEM has none there."""
+        cols, rows = self.to_cell(crs, x, y)
+        finite = np.isfinite(cols + rows)
+        if not finite.any():
+            return None
+        box = Window.around(cols[finite], rows[finite], margin=1).overlap(self._window)
+        low, high = math.inf, -math.inf
+        for block in box.blocks(_BLOCK, _BLOCK):
+            heights = self.read(block.overlap(box))
+            low = float(np.fmin.reduce(heights, axis=None, initial=low))
+            high = float(np.fmax.reduce(heights, axis=None, initial=high))
+        return (low, high) if low <= high else None
+
+    @property
+    def _window(self) -> Window:
+        return Window(0, 0, *(math.ceil(side / 2**self.level) for side in self.source.grid.size))
+
+
+Terrain = FlatTerrain | DemTerrain
+
+
+def _interpolate(heights: Array, x: Floats, y: Floats) -> Floats:
+    col, row = np.floor(x).astype(int), np.floor(y).astype(int)
+    right, down = x - col, y - row
+    total, weight = np.zeros(x.shape), np.zeros(x.shape)
+    for row_step, row_weight in ((0, 1 - down), (1, down)):
+        for col_step, col_weight in ((0, 1 - right), (1, right)):
+            corner = heights[row + row_step, col + col_step]
+            share = np.where(np.isnan(corner), 0, row_weight * col_weight)
+            total, weight = total + share * np.nan_to_num(corner), weight + share
+    own = heights[row + (down >= 0.5), col + (right >= 0.5)]
+    return total / np.where(np.isnan(own), np.nan, weight)

@@ -1,0 +1,1 @@
+"""Lookups, resampling kernels, tiles and the Dask graph. Takes arrays, not paths."""
