@@ -55,7 +55,11 @@ class PanoramicCamera(Camera):
         # plainly; secant steps reach the same time in half the rounds.
         time, slope, previous = middle, -1.0, None
         for _ in range(_MOST_ROUNDS):
-            moved = (start[0] - time * velocity[0], start[1] - time * velocity[1], start[2] - time * velocity[2])
+            moved = (
+                start[0] - time * velocity[0],
+                start[1] - time * velocity[1],
+                start[2] - time * velocity[2],
+            )
             x, y, z = spun(moved, rate, -time)
             lag = wrapped(np.arctan2(x, z), middle, 2 * np.pi) - time
             if not np.any(np.abs(lag) > _SETTLED_RAD):

@@ -48,7 +48,9 @@ class RpcCamera(Camera):
             raise InputError("the RPCs hold a value that is not a number. Get an undamaged file.") from None
         whole = all(len(terms) == 20 and any(terms) and np.isfinite(terms).all() for terms in polynomials)
         if not (whole and all(scales) and np.isfinite(offsets + scales).all()):
-            raise InputError("RPCs need non-zero scales and four sets of 20 coefficients. Get the complete file.")
+            raise InputError(
+                "RPCs need non-zero scales and four sets of 20 coefficients. Get the complete file."
+            )
         return RpcCamera(
             frame=TangentFrame(crs=WGS84, heights=ELLIPSOID, lon_deg=offsets[2], lat_deg=offsets[3]),
             size=size or (round(offsets[0] + scales[0]), round(offsets[1] + scales[1])),

@@ -47,7 +47,9 @@ class Projector:
     def linearise(self, values: Floats, points: Floats) -> Linearised:
         network = self._network
         blocks, by_point = [], np.zeros((len(network.pixels), 2, 3))
-        for camera, own, unknowns in zip(network.cameras_at(values), self._measurements, self._unknowns, strict=True):
+        for camera, own, unknowns in zip(
+            network.cameras_at(values), self._measurements, self._unknowns, strict=True
+        ):
             names = [network.unknowns[index].name for index in unknowns]
             slopes = _slopes(camera, names, points[network.point_index[own]])
             blocks.append(Block(own, np.array(unknowns, int), slopes[..., :-3]))
@@ -59,7 +61,9 @@ def _slopes(camera: Camera, names: list[str], points: Floats) -> Floats:
     """d(pixel) by the named parameters and then by the point's x, y and z, from one projection."""
     viewpoint = camera._viewpoint()
     reach_m = 1e4 if viewpoint is None else float(np.median(np.linalg.norm(points - viewpoint, axis=-1)))
-    sizes = [reach_m if name.endswith("_m") else max(camera.size) if name.endswith("_px") else 1 for name in names]
+    sizes = [
+        reach_m if name.endswith("_m") else max(camera.size) if name.endswith("_px") else 1 for name in names
+    ]
     steps = np.array([*sizes, reach_m, reach_m, reach_m]) * _RELATIVE_STEP
     nudges = np.concatenate([np.diag(steps), -np.diag(steps)])[:, None, :]
     nudged = camera._with(**{name: getattr(camera, name) + nudges[..., i] for i, name in enumerate(names)})

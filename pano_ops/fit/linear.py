@@ -83,9 +83,13 @@ def _direct_linear(rays: Floats, points: Floats) -> Floats:
     width = points.shape[-1]
     across = np.eye(3) - rays[..., :, None] * rays[..., None, :]
     products = points[..., :, None] * points[..., None, :]
-    normal = np.swapaxes(across.reshape(*rays.shape[:-1], 9), -1, -2) @ products.reshape(*points.shape[:-1], -1)
+    normal = np.swapaxes(across.reshape(*rays.shape[:-1], 9), -1, -2) @ products.reshape(
+        *points.shape[:-1], -1
+    )
     batch = normal.shape[:-2]
-    normal = np.swapaxes(normal.reshape(*batch, 3, 3, width, width), -3, -2).reshape(*batch, 3 * width, 3 * width)
+    normal = np.swapaxes(normal.reshape(*batch, 3, 3, width, width), -3, -2).reshape(
+        *batch, 3 * width, 3 * width
+    )
     matrices = np.linalg.eigh(normal)[1][..., 0].reshape(*batch, 3, width)
     along = np.sum((points @ np.swapaxes(matrices, -1, -2)) * rays, axis=(-1, -2))
     return matrices * np.where(along < 0, -1, 1)[..., None, None]

@@ -58,7 +58,14 @@ class Network:
         unknowns = tuple(Unknown(name, (0,), prior) for name, prior in priors.items())
         count = len(points)
         return Network(
-            (camera,), unknowns, points, point_sigma, np.zeros(count, int), np.arange(count), pixels, pixel_sigma
+            (camera,),
+            unknowns,
+            points,
+            point_sigma,
+            np.zeros(count, int),
+            np.arange(count),
+            pixels,
+            pixel_sigma,
         )
 
     def values(self) -> Floats:

@@ -17,7 +17,16 @@ from pano_ops.geodesy.frames import WorldFrame
 _LAYOUTS = [(turn, mirrored) for turn in (0.0, math.pi / 2) for mirrored in (False, True)]
 _SWEEPS_RAD = np.radians(np.geomspace(365, 2, 32))
 
-_STILL = ("east_m", "north_m", "up_m", "heading_rad", "tilt_rad", "centre_col_px", "centre_row_px", "focal_px")
+_STILL = (
+    "east_m",
+    "north_m",
+    "up_m",
+    "heading_rad",
+    "tilt_rad",
+    "centre_col_px",
+    "centre_row_px",
+    "focal_px",
+)
 _MOVING = (*_STILL, "travel_m", "scan_rotation_rad")
 _CRAB = ("crab_rad", "climb_m")
 _DRIFT = ("roll_rad", "film_speed", "yaw_rate")
@@ -83,7 +92,9 @@ def _priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
         "linear_fmc": 0.05,
         "sine_fmc": 0.05,
     }
-    priors = {name: Prior(0.0, sigma) for name, sigma in sigmas.items()} | placement_priors(camera, points, hints)
+    priors = {name: Prior(0.0, sigma) for name, sigma in sigmas.items()} | placement_priors(
+        camera, points, hints
+    )
     priors |= {
         "heading_rad": Prior(0.0, FREE),
         "tilt_rad": Prior(0.0, FREE),

@@ -31,4 +31,6 @@ class Points:
 
     def take(self, rows: Array) -> "Points":
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: value[rows] for name, value in columns.items() if isinstance(value, np.ndarray)})
+        return replace(
+            self, **{name: value[rows] for name, value in columns.items() if isinstance(value, np.ndarray)}
+        )

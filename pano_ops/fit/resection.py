@@ -38,11 +38,15 @@ class Resection:
 
     def _priors(self, camera: Camera, variants: list[Variant], used: Mask) -> dict[str, Prior]:
         priors = self.recipe.priors(camera, self.measured.points[used], self.hints)
-        return {name: priors[name] for variant in variants for name in variant.parameters} | dict(self.own_priors)
+        return {name: priors[name] for variant in variants for name in variant.parameters} | dict(
+            self.own_priors
+        )
 
     def _best_start(self, usable: Mask) -> Trial:
         measured = self.measured
-        starts = self.recipe.start(self.frame, self.size, measured.points[usable], measured.pixels[usable], self.hints)
+        starts = self.recipe.start(
+            self.frame, self.size, measured.points[usable], measured.pixels[usable], self.hints
+        )
         trusted = usable.copy()
         trusted[usable] = starts.trusted
         trials = []
@@ -91,11 +95,15 @@ class Resection:
             kept = {*variant.parameters, *self.own_priors}
             priors = {name: prior for name, prior in rich.priors.items() if name in kept}
             neutral = {name: prior.value for name, prior in rich.priors.items() if name not in kept}
-            trial = Trial.fit(rich.camera._with(**neutral), priors, self.measured, rich.used, rich.noise, tolerance=0.03)
+            trial = Trial.fit(
+                rich.camera._with(**neutral), priors, self.measured, rich.used, rich.noise, tolerance=0.03
+            )
             bonus = _EVIDENCE_FOR_SIMPLER if variant is self.recipe.variants[-1] else 0
             candidates.append((trial.surprise - bonus, variant, trial))
         _, variant, best = min(candidates, key=lambda candidate: candidate[0])
-        return variant, Trial.fit(best.camera, best.priors, self.measured, best.used, best.noise, tolerance=1e-5)
+        return variant, Trial.fit(
+            best.camera, best.priors, self.measured, best.used, best.noise, tolerance=1e-5
+        )
 
 
 def _underground(trial: Trial) -> bool:

@@ -48,11 +48,15 @@ def search(layouts: Sequence[RayMaker], focals: Floats, points: Floats) -> tuple
             errors = poses.error * trials * np.where(underground, 1e3, 1)
             best, searched = int(errors.min(axis=0).argmin()), trials
             trials = np.geomspace(trials[max(best - 1, 0)], trials[min(best + 1, len(trials) - 1)], 9)
-        for error, rotation, position in zip(errors[:, best], poses.rotation[:, best], poses.position[:, best], strict=True):
+        for error, rotation, position in zip(
+            errors[:, best], poses.rotation[:, best], poses.position[:, best], strict=True
+        ):
             found.append(Found(float(error), layout, float(searched[best]), rotation, position))
     kept: list[Found] = []
     for one in sorted(found, key=lambda one: one.error_px):
-        alike = any(one.layout == old.layout and np.abs(one.rotation - old.rotation).max() < 0.05 for old in kept)
+        alike = any(
+            one.layout == old.layout and np.abs(one.rotation - old.rotation).max() < 0.05 for old in kept
+        )
         if not kept or (not alike and one.error_px < 10 * kept[0].error_px):
             kept.append(one)
     return kept[:_MOST_STARTS], trusted

@@ -77,7 +77,9 @@ def _weights(sigma: Floats) -> Floats:
 def held_tightly(pixel_sigma: Floats) -> Floats:
     """Image sigmas with FIXED made finite: a measurement is an equation and cannot simply be left out."""
     usual = pixel_sigma[(pixel_sigma > 0) & np.isfinite(pixel_sigma)]
-    return np.where(pixel_sigma == FIXED, _FIXED_PIXEL_SHARE * (usual.min() if usual.size else 1), pixel_sigma)
+    return np.where(
+        pixel_sigma == FIXED, _FIXED_PIXEL_SHARE * (usual.min() if usual.size else 1), pixel_sigma
+    )
 
 
 class _Problem:
@@ -110,10 +112,14 @@ class _NormalEquations:
         self.slopes = problem.projector.linearise(state.values, state.points)
         self._weights = np.where(np.isnan(state.residuals), 0, problem.pixel_weights)
         if problem.robust_sigmas:
-            self._weights = self._weights / (1 + problem.squares(state.residuals) / problem.robust_sigmas**2)[:, None]
+            self._weights = (
+                self._weights / (1 + problem.squares(state.residuals) / problem.robust_sigmas**2)[:, None]
+            )
         self._cameras = np.diag(problem.prior_weights)
         for own, unknowns, slopes in self.slopes.blocks:
-            self._cameras[np.ix_(unknowns, unknowns)] += np.einsum("nik,ni,nil->kl", slopes, self._weights[own], slopes)
+            self._cameras[np.ix_(unknowns, unknowns)] += np.einsum(
+                "nik,ni,nil->kl", slopes, self._weights[own], slopes
+            )
         self._points_move = bool(problem.movable.any())
         if self._points_move:
             self._link_points()
@@ -124,14 +130,20 @@ class _NormalEquations:
         problem, index = self._problem, self._problem.network.point_index
         self._by_point = self.slopes.by_point * problem.movable[index][:, None, :]
         self._points = problem.point_weights[:, :, None] * np.eye(3)
-        np.add.at(self._points, index, np.einsum("nia,ni,nib->nab", self._by_point, self._weights, self._by_point))
+        np.add.at(
+            self._points, index, np.einsum("nia,ni,nib->nab", self._by_point, self._weights, self._by_point)
+        )
         entries = []
         for own, unknowns, slopes in self.slopes.blocks:
             products = np.einsum("nik,ni,nia->nka", slopes, self._weights[own], self._by_point[own])
-            places = np.broadcast_arrays(products, unknowns[:, None], 3 * index[own, None, None] + np.arange(3))
+            places = np.broadcast_arrays(
+                products, unknowns[:, None], 3 * index[own, None, None] + np.arange(3)
+            )
             entries.append([part.ravel() for part in places])
         products, rows, cols = (np.concatenate(parts) for parts in zip(*entries, strict=True))
-        self._links = coo_array((products, (rows, cols)), shape=(len(self._cameras), problem.movable.size)).tocsr()
+        self._links = coo_array(
+            (products, (rows, cols)), shape=(len(self._cameras), problem.movable.size)
+        ).tocsr()
 
     def _reduce(self, damping: float) -> None:
         reduced = self._cameras + np.diag(np.diag(self._cameras) * damping)
@@ -155,7 +167,11 @@ class _NormalEquations:
             pull[unknowns] += np.einsum("nik,ni->k", slopes, weighted[own])
         if self._points_move:
             point_pull = point_pull.copy()
-            np.add.at(point_pull, self._problem.network.point_index, np.einsum("nia,ni->na", self._by_point, weighted))
+            np.add.at(
+                point_pull,
+                self._problem.network.point_index,
+                np.einsum("nia,ni->na", self._by_point, weighted),
+            )
             pull -= self._links @ (self._point_inverse @ point_pull.ravel())
         step = -self._scale * np.linalg.solve(self._reduced, self._scale * pull)
         if self._points_move:
@@ -189,4 +205,6 @@ class _NormalEquations:
         eigenvalues, vectors = np.linalg.eigh(self._reduced)
         eigenvalues = np.maximum(eigenvalues, 1e-15)
         vectors = vectors * (self._scale * ~self._problem.held)[:, None]
-        return (vectors / eigenvalues) @ vectors.T, float(np.log(eigenvalues).sum() - 2 * np.log(self._scale).sum())
+        return (vectors / eigenvalues) @ vectors.T, float(
+            np.log(eigenvalues).sum() - 2 * np.log(self._scale).sum()
+        )

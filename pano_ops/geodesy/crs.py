@@ -37,7 +37,9 @@ def horizontal(text: str) -> str:
     crs = parse(text)
     crs = crs.sub_crs_list[0] if crs.is_compound else crs
     if not (crs.is_projected or crs.is_geographic):
-        raise InputError(f"{crs.name!r} is neither a map projection nor longitude and latitude. Give one that is.")
+        raise InputError(
+            f"{crs.name!r} is neither a map projection nor longitude and latitude. Give one that is."
+        )
     return _as_text(crs.to_2d() if len(crs.axis_info) > 2 else crs)
 
 

@@ -95,7 +95,9 @@ def _to_ellipsoid(datum: str, base: str) -> Transformer:
         try:
             return Transformer.from_pipeline(f'+proj=vgridshift +grids="{quoted}" +multiplier=1')
         except ProjError:
-            raise InputError(f"{datum}: not a geoid grid that PROJ reads. Give a .tif or .gtx grid.") from None
+            raise InputError(
+                f"{datum}: not a geoid grid that PROJ reads. Give a .tif or .gtx grid."
+            ) from None
     for folder in (*os.environ.get("PROJ_DATA", "").split(os.pathsep), *_SYSTEM_GRID_FOLDERS):
         if os.path.isdir(folder) and folder not in datadir.get_data_dir().split(os.pathsep):
             datadir.append_data_dir(folder)
@@ -107,7 +109,9 @@ def _to_ellipsoid(datum: str, base: str) -> Transformer:
         group = TransformerGroup(source, target, always_xy=True, allow_ballpark=False)
     if group.transformers:
         return Transformer.from_crs(source, target, always_xy=True, allow_ballpark=False)
-    grids = [grid.short_name for step in group.unavailable_operations for grid in step.grids if not grid.available]
+    grids = [
+        grid.short_name for step in group.unavailable_operations for grid in step.grids if not grid.available
+    ]
     raise InputError(
         f"converting {describe(datum)} needs the geoid grid {grids[0] if grids else 'of that datum'}, "
         f"which is not installed. Put it in {datadir.get_user_data_dir()}"

@@ -47,7 +47,9 @@ class Grid:
 
     def lattice(self, count: int = 33) -> tuple[Floats, Floats]:
         """Map coordinates spread over the grid, edges included."""
-        return self.to_map(*np.meshgrid(np.linspace(0, self.size[0], count), np.linspace(0, self.size[1], count)))
+        return self.to_map(
+            *np.meshgrid(np.linspace(0, self.size[0], count), np.linspace(0, self.size[1], count))
+        )
 
 
 def extent(crs: str, x: Floats, y: Floats) -> Bounds:

@@ -43,7 +43,9 @@ class Rays:
         for _ in range(3):
             enter, leave = self.between(low, high)
             path = self.at(enter + np.linspace(0, 1, 5)[:, None] * (leave - enter))
-            x, y, _ = self.frame.to_crs(self.frame.crs, np.concatenate([path.reshape(-1, 3), self._if_missed(enter)]))
+            x, y, _ = self.frame.to_crs(
+                self.frame.crs, np.concatenate([path.reshape(-1, 3), self._if_missed(enter)])
+            )
             under = self.terrain.height_range(self.frame.crs, x, y)
             if under is None or under == found:
                 break
@@ -59,7 +61,9 @@ class Rays:
         sideways = np.linalg.norm(np.cross(self.directions, self.frame.up(self.at(enter))), axis=-1)
         cells = np.fmax.reduce((leave - enter) * sideways, initial=0) / self.terrain.cell_m
         shares = np.linspace(0, 1, min(math.ceil(3 * cells) + 2, most_steps))[:, None]
-        for part in np.array_split(np.arange(len(first)), math.ceil(first.size * shares.size / _SAMPLES_AT_ONCE)):
+        for part in np.array_split(
+            np.arange(len(first)), math.ceil(first.size * shares.size / _SAMPLES_AT_ONCE)
+        ):
             rays = Rays(self.frame, self.terrain, self.origins[part], self.directions[part])
             distances = enter[part] + shares * (leave - enter)[part]
             clearance = rays._clearance(distances)

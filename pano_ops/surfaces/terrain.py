@@ -63,7 +63,9 @@ class DemTerrain:
         """Bilinear heights. A place has one exactly where its own cell has, so voids do not spread."""
         cols, rows = self.to_cell(crs, x, y)
         heights = np.full(cols.shape, np.nan)
-        inside = np.flatnonzero((cols >= 0) & (cols <= self._window.right) & (rows >= 0) & (rows <= self._window.bottom))
+        inside = np.flatnonzero(
+            (cols >= 0) & (cols <= self._window.right) & (rows >= 0) & (rows <= self._window.bottom)
+        )
         cols, rows = cols.ravel()[inside], rows.ravel()[inside]
         block = (rows // _BLOCK) * 2**24 + cols // _BLOCK
         order = np.argsort(block, kind="stable")

@@ -1,0 +1,84 @@
+"""Outputs appear whole or not at all, and replace only what the same job made."""
+
+import errno
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from pano_ops.errors import InputError
+from pano_ops.io.paths import PathLike, local
+
+STAMP_KEY = "pano_ops_job"
+
+
+@dataclass(frozen=True)
+class Output:
+    """``read_stamp`` gives the stamp kept in an existing output of this kind, or None; it never raises."""
+
+    path: Path
+    overwrite: bool
+    job: str | None
+    read_stamp: Callable[[Path], str | None]
+
+    @staticmethod
+    def claim(
+        path: PathLike, overwrite: bool, job: str | None, read_stamp: Callable[[Path], str | None]
+    ) -> "Output":
+        output = Output(local(path), overwrite, job, read_stamp)
+        output._check()
+        return output
+
+    @property
+    def stamp(self) -> str:
+        """A digest, so that outputs do not carry their maker's paths around."""
+        return hashlib.sha256(self.job.encode(errors="replace")).hexdigest()[:16] if self.job else ""
+
+    @contextmanager
+    def staged(self) -> Iterator[Path]:
+        """A path in a scratch folder beside the output; what is written there is moved into place."""
+        scratch = None
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            scratch = Path(tempfile.mkdtemp(prefix=".pano-partial-", dir=self.path.parent))
+            yield scratch / "new"
+            self._check()
+            _move_into_place(scratch / "new", self.path, scratch / "old")
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            cause = "the disk is full, or the file too large for it" if full else error.strerror or error
+            remedy = "Free some space or write elsewhere" if full else "Write somewhere else"
+            raise InputError(
+                f"{self.path}: cannot be written: {cause}. {remedy}; nothing was changed."
+            ) from None
+        finally:
+            if scratch:
+                shutil.rmtree(scratch, ignore_errors=True)
+
+    def _check(self) -> None:
+        if not os.path.lexists(self.path):
+            return
+        if self.path.is_dir() and not any((self.path / name).exists() for name in (".zgroup", "zarr.json")):
+            if any(self.path.iterdir()):
+                raise InputError(f"{self.path}: is a folder with other files in it. Name a new output.")
+        elif not (self.overwrite or (self.stamp and self.read_stamp(self.path) == self.stamp)):
+            raise InputError(
+                f"{self.path}: exists already and was not made by this job. "
+                "Name another output, or pass --overwrite to replace it."
+            )
+
+
+def _move_into_place(new: Path, path: Path, aside: Path) -> None:
+    if os.path.lexists(path) and (path.is_dir() or new.is_dir()):
+        path.rename(aside)
+        try:
+            new.rename(path)
+        except BaseException:
+            aside.rename(path)
+            raise
+    else:
+        new.replace(path)

@@ -1,0 +1,29 @@
+"""Paths as users give them."""
+
+import os
+import re
+from pathlib import Path
+
+from pano_ops.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_REMOTE = re.compile(r"([a-z][a-z0-9+.-]+):/|/(vsi[a-z0-9_]+)[/?]", re.IGNORECASE)
+
+
+def local(path: PathLike) -> Path:
+    # Only the scheme is repeated, because the rest of a URL may hold a password or a token.
+    if remote := _REMOTE.match(os.fspath(path)):
+        raise InputError(
+            f"{remote[1] or remote[2]} addresses are not supported. Give the path of a local file."
+        )
+    return Path(path).expanduser()
+
+
+def existing(path: PathLike) -> Path:
+    found = local(path)
+    if not os.path.exists(found):
+        raise InputError(f"{found}: no such file. Check the path.")
+    if not os.access(found, os.R_OK):
+        raise InputError(f"{found}: no permission to read it. Check the file's owner and mode.")
+    return found
