@@ -1,0 +1,181 @@
+"""The demo's inputs and their truth: a film, its points, a DEM and the ground itself."""
+
+import csv
+import itertools
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from pyproj import Transformer
+from rasterio.errors import NotGeoreferencedWarning
+from scipy.interpolate import RectBivariateSpline
+from scipy.ndimage import map_coordinates
+
+from pano_ops.arrays import Array, Floats
+from pano_ops.simulate.landscape import invent
+from pano_ops.simulate.sweep import Sweep
+
+_CRS = "EPSG:32640"
+_RES_M = 60.0
+_DEM_CELL_PX = 2
+_MARGIN_M = 2400.0
+_FOCAL_UM = 609_600.0
+_PIXEL_UM = 196.0
+_SIZE = (3800, 760)
+_SWEEP = Sweep(
+    altitude_m=160_000.0,
+    sweep_deg=math.degrees(_SIZE[0] * _PIXEL_UM / _FOCAL_UM),
+    size=_SIZE,
+    crab_deg=2.0,
+)
+_GRAIN_DN = 2.0
+_POINTING_PX = 0.3
+_BLUNDER_ID, _BLUNDER_PX = "gcp17", (19.0, -12.0)
+_HIGHEST_M = 2000.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    """``truth`` is what a perfect ortho of ``film`` in ``crs`` at ``res`` metres would show."""
+
+    film: Path
+    points: Path
+    dem: Path
+    truth: Path
+    crs: str
+    res: float
+    preset: str
+    pixel_size_um: float
+    blunder_id: str
+    sweep: Sweep
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """A north-up raster, bilinear between its pixel centres."""
+
+    values: Array
+    left: float
+    top: float
+    res: float
+
+    def at(self, x: Floats, y: Floats) -> Array:
+        where = [(self.top - y) / self.res - 0.5, (x - self.left) / self.res - 0.5]
+        return map_coordinates(self.values, where, output=float, order=1, mode="nearest")
+
+    def write(self, path: Path) -> None:
+        transform = rasterio.Affine(self.res, 0, self.left, 0, -self.res, self.top)
+        _write_tiff(path, self.values, crs=_CRS, transform=transform)
+
+
+def write_scene(folder: Path) -> Scene:
+    """Write the same four files every time, replacing any of their names."""
+    scene = Scene(
+        film=folder / "film.tif",
+        points=folder / "film.points.csv",
+        dem=folder / "dem.tif",
+        truth=folder / "truth.tif",
+        crs=_CRS,
+        res=_RES_M,
+        preset="kh4b",
+        pixel_size_um=_PIXEL_UM,
+        blunder_id=_BLUNDER_ID,
+        sweep=_SWEEP,
+    )
+    rng = np.random.default_rng(1967)
+    to_map = Transformer.from_crs(_SWEEP.crs, _CRS, always_xy=True)
+    low, high = _on_level(to_map, 0.0), _on_level(to_map, _HIGHEST_M)
+    truth, dem = _ground_under(low, rng)
+    folder.mkdir(parents=True, exist_ok=True)
+    truth.write(scene.truth)
+    dem.write(scene.dem)
+    _write_tiff(scene.film, _expose(_on_terrain(low, high, dem), truth, rng))
+    _write_points(scene.points, to_map, dem, rng)
+    return scene
+
+
+def _on_level(to_map: Transformer, height_m: float) -> Floats:
+    """Map x and y ``(2, row, col)`` of every film pixel: smooth, so a spline through a few rays is exact."""
+    width, height = _SIZE
+    cols, rows = np.linspace(0, width, 96), np.linspace(0, height, 20)
+    lon, lat, _ = _SWEEP.ground(cols, rows[:, None], height_m)
+    splines = [RectBivariateSpline(rows, cols, axis) for axis in to_map.transform(lon, lat)]
+    return np.array([spline(np.arange(height) + 0.5, np.arange(width) + 0.5) for spline in splines])
+
+
+def _on_terrain(low: Floats, high: Floats, dem: _Layer) -> Floats:
+    """Slide each pixel along its ray until it rests on the DEM; no slope is steep enough to hide another."""
+    per_metre = ((high - low) / _HIGHEST_M).reshape(2, -1)
+    start = low.reshape(2, -1)
+    heights = dem.at(*start)
+    moving = np.arange(heights.size)
+    for _ in range(20):
+        found = dem.at(*(start[:, moving] + per_metre[:, moving] * heights[moving]))
+        moved = np.abs(found - heights[moving]) > 0.5
+        heights[moving] = found
+        moving = moving[moved]
+    return (start + per_metre * heights).reshape(low.shape)
+
+
+def _ground_under(footprint: Floats, rng: np.random.Generator) -> tuple[_Layer, _Layer]:
+    cell_m = _RES_M * _DEM_CELL_PX
+    left, bottom = (math.floor((axis.min() - _MARGIN_M) / cell_m) for axis in footprint)
+    right, top = (math.ceil((axis.max() + _MARGIN_M) / cell_m) for axis in footprint)
+    rows, cols = top - bottom, right - left
+    land = invent((rows * _DEM_CELL_PX, cols * _DEM_CELL_PX), _RES_M, rng)
+    heights = land.heights_m.reshape(rows, _DEM_CELL_PX, cols, _DEM_CELL_PX).mean(axis=(1, 3))
+    return (
+        _Layer(_as_bytes(255 * land.brightness), left * cell_m, top * cell_m, _RES_M),
+        _Layer(heights.astype(np.float32), left * cell_m, top * cell_m, cell_m),
+    )
+
+
+def _expose(places: Floats, truth: _Layer, rng: np.random.Generator) -> Array:
+    """Average the ground at the middle of each pixel's four quarters, and add grain."""
+    per_row, per_col = np.gradient(places, axis=(1, 2))
+    quarters = itertools.product((-0.25, 0.25), repeat=2)
+    light = sum(truth.at(*(places + down * per_row + across * per_col)) for down, across in quarters) / 4
+    return _as_bytes(light + rng.normal(0, _GRAIN_DN, places.shape[1:]))
+
+
+def _write_points(path: Path, to_map: Transformer, dem: _Layer, rng: np.random.Generator) -> None:
+    with path.open("w", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["id", "col", "row", "lon", "lat", "z", "role"])
+        for prefix, role, cells, noise_px in (
+            ("gcp", "control", (10, 4), _POINTING_PX),
+            ("check", "check", (15, 4), 0.0),
+        ):
+            pixels = _scattered(cells, rng)
+            cols, rows = pixels.T
+            ground = _SWEEP.ground(cols, rows, lambda lon, lat: dem.at(*to_map.transform(lon, lat)))
+            measured = pixels + rng.normal(0, noise_px, pixels.shape)
+            for number, (pixel, lon, lat, z) in enumerate(zip(measured, *ground, strict=True), 1):
+                name = f"{prefix}{number:02}"
+                col, row = pixel + (_BLUNDER_PX if name == _BLUNDER_ID else 0)
+                table.writerow(
+                    [name, f"{col:.3f}", f"{row:.3f}", f"{lon:.9f}", f"{lat:.9f}", f"{z:.3f}", role]
+                )
+
+
+def _scattered(cells: tuple[int, int], rng: np.random.Generator) -> Floats:
+    """One pixel position in each cell of a grid over the film."""
+    corners = np.array(list(np.ndindex(cells)))
+    return np.round((corners + rng.uniform(0.05, 0.95, corners.shape)) / cells * _SIZE, 3)
+
+
+def _as_bytes(values: Array) -> Array:
+    return np.clip(np.rint(values), 0, 255).astype(np.uint8)
+
+
+def _write_tiff(path: Path, values: Array, **georeferencing: Any) -> None:
+    height, width = values.shape
+    layout = {"width": width, "height": height, "count": 1, "dtype": values.dtype, "tiled": True}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with rasterio.open(path, "w", driver="GTiff", **layout, **georeferencing) as file:
+            file.write(values, 1)
