@@ -87,7 +87,7 @@ class Trial:
         spread = self._scatter + np.where(self.used, -1, 1)[:, None, None] * self._model_scatter
         squares = np.sum(misses * np.linalg.solve(spread + 1e-9 * self._scatter, misses), axis=(1, 2))
         others = self.solution.measurement_cost + self.solution.prior_cost - np.where(self.used, squares, 0)
-        freedom = np.maximum(self._spare_equations - 2 * self.used, 1e-9)
+        freedom = np.maximum(self.redundancy - 2 * self.used, 1e-9)
         others = np.maximum(others, freedom * (_LEAST_NOISE / self.noise) ** 2)
         return np.nan_to_num((1 + np.abs(squares) / others) ** (-freedom / 2))
 
@@ -108,10 +108,6 @@ class Trial:
         """Each miss in sigmas; infinite for a point that the camera cannot see."""
         squares = np.einsum("ni,nij,nj->n", self.misses, np.linalg.inv(self._scatter), self.misses)
         return np.sqrt(np.nan_to_num(squares, nan=np.inf, posinf=np.inf))
-
-    @property
-    def _spare_equations(self) -> float:
-        return self.redundancy
 
     @cached_property
     def _scatter(self) -> Floats:

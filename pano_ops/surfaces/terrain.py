@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pano_ops.arrays import Array, Floats, Window
+from pano_ops.arrays import Array, Floats, Mask, Window
 from pano_ops.surfaces.grid import Grid
 
 _BLOCK = 512
@@ -59,13 +59,14 @@ class DemTerrain:
     def read(self, window: Window) -> Array:
         return self.source.heights(self.level, window)
 
+    def covers(self, crs: str, x: Any, y: Any) -> Mask:
+        return self._holds(*self.to_cell(crs, x, y))
+
     def sample(self, crs: str, x: Any, y: Any) -> Floats:
         """Bilinear heights. A place has one exactly where its own cell has, so voids do not spread."""
         cols, rows = self.to_cell(crs, x, y)
         heights = np.full(cols.shape, np.nan)
-        inside = np.flatnonzero(
-            (cols >= 0) & (cols <= self._window.right) & (rows >= 0) & (rows <= self._window.bottom)
-        )
+        inside = np.flatnonzero(self._holds(cols, rows))
         cols, rows = cols.ravel()[inside], rows.ravel()[inside]
         block = (rows // _BLOCK) * 2**24 + cols // _BLOCK
         order = np.argsort(block, kind="stable")
@@ -89,6 +90,9 @@ class DemTerrain:
             low = float(np.fmin.reduce(heights, axis=None, initial=low))
             high = float(np.fmax.reduce(heights, axis=None, initial=high))
         return (low, high) if low <= high else None
+
+    def _holds(self, cols: Floats, rows: Floats) -> Mask:
+        return (cols >= 0) & (cols <= self._window.right) & (rows >= 0) & (rows <= self._window.bottom)
 
     @property
     def _window(self) -> Window:

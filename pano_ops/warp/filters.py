@@ -1,0 +1,86 @@
+"""Resampling filters, widened where the output is coarser than the image."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, Pixels
+from pano_ops.warp import kernels
+
+RESAMPLINGS = ("nearest", "bilinear", "cubic")
+WIDENS_ABOVE = 1.15  # source pixels per output pixel
+
+BOX = (np.float32(0.5),) * 2
+SMOOTH = tuple(np.float32(tap / 8) for tap in (1, 3, 3, 1))  # a box would fold fine patterns into moiré
+
+_PHASES = 256
+_WIDEST = 8.0
+_BLUR_OF_LEVELS = 1.5  # what SMOOTH has already done, as the squared width of a tent
+
+
+class Shrinking(NamedTuple):
+    """The pyramid level to read, and the further blur along its columns and rows, in its pixels."""
+
+    level: int
+    blur: tuple[float, float]
+
+
+def shrinking(resampling: str, scale: tuple[float, float]) -> Shrinking:
+    """``scale`` is source pixels per output pixel. Nearest never mixes values, so it keeps the full image."""
+    if resampling == "nearest" or max(scale) <= WIDENS_ABOVE:
+        return Shrinking(0, (0.0, 0.0))
+    level = max(math.floor(math.log2(max(min(scale), 2) / 2)), math.ceil(math.log2(max(scale) / _WIDEST)))
+
+    def blur(step: float) -> float:
+        # Eased in, so that no edge shows between a widened cell and a plain one.
+        ease = min(max((step - WIDENS_ABOVE) / 0.2, 0), 1)
+        return round(ease * math.sqrt(max(step**2 - 1 - _BLUR_OF_LEVELS * (level > 0), 0)) * 16) / 16
+
+    return Shrinking(level, (blur(scale[0] / 2**level), blur(scale[1] / 2**level)))
+
+
+@lru_cache(maxsize=512)
+def table(resampling: str, blur: float) -> Array:
+    """Weights ``(phase, tap)`` of the interpolator convolved with a tent.
+
+    A stretched interpolator would shift a ramp by a varying part of a pixel; this does not.
+    """
+    shape, radius = (_catmull_rom, 2) if resampling == "cubic" else (_tent, 1)
+    reach = radius + math.ceil(blur)
+    distances = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
+    spread = np.linspace(-1, 1, 65)
+    weights = np.sum(shape(distances[..., None] + blur * spread) * _tent(spread), axis=-1)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def halved(pixels: Pixels, taps: tuple[np.float32, ...]) -> Pixels:
+    """Half the size. The input has even sides, and a margin of one pixel for SMOOTH."""
+    margin = len(taps) // 2 - 1
+
+    def decimated(values: Array) -> Array:
+        bands, height, width = values.shape
+        out = np.empty((bands, height // 2 - margin, width // 2 - margin), values.dtype)
+        kernels.decimate(np.ascontiguousarray(values), taps, values.dtype.kind != "f", out)
+        return out
+
+    values, valid = pixels
+    if valid is None or valid.all():
+        return Pixels(decimated(values), None)
+    exact = np.result_type(values.dtype, np.float32)
+    core = valid[margin : valid.shape[0] - margin, margin : valid.shape[1] - margin]
+    kept = core[::2] | core[1::2]
+    kept = kept[:, ::2] | kept[:, 1::2]
+    weights = np.maximum(decimated(valid[None].astype(exact)), 1e-6)
+    means = decimated(np.where(valid, values, 0).astype(exact, copy=False)) / weights * kept
+    return Pixels((means if values.dtype.kind == "f" else np.rint(means)).astype(values.dtype), kept)
+
+
+def _tent(distance: Floats) -> Floats:
+    return np.maximum(1 - np.abs(distance), 0)
+
+
+def _catmull_rom(distance: Floats) -> Floats:
+    d = np.minimum(np.abs(distance), 2)
+    return np.where(d < 1, 1 + d * d * (1.5 * d - 2.5), -0.5 * (d - 1) * (d - 2) ** 2)

@@ -1,0 +1,193 @@
+"""Cuts the output into cells, in each of which a quadratic stands in for the camera within a tolerance.
+
+Cells are cut from a fixed tiling of the whole output, so no pixel depends on the size of Dask's tiles.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, Window
+from pano_ops.warp import kernels
+from pano_ops.warp.filters import WIDENS_ABOVE
+from pano_ops.warp.view import View
+
+ROOT_SIDE = 512
+TOLERANCE_PX = 0.05
+
+_SMALLEST_SIDE = 16
+_LONGEST_SPAN_PX = 16_384  # float32 holds a thousandth of a pixel up to here
+_MOST_RELIEF_CELLS = 2048**2
+_SCALE_RANGE = 1.25  # within a cell, which gets one filter
+_CELLS_AT_ONCE = 256
+
+# Even samples fix the quadratic. The odd ones lie where a cubic departs most from it, and check it.
+_SAMPLES = np.array([-1, -(3**-0.5), 0, 3**-0.5, 1])
+_POWERS = _SAMPLES[:, None] ** np.arange(3)
+_TO_TERMS = np.linalg.inv(_POWERS[::2])
+
+
+class _Ground(NamedTuple):
+    """Heights under a cell. ``cells`` is None on a level surface; ``slip`` is the error in finding them."""
+
+    low: float
+    high: float
+    cells: Array | None = None
+    terms: Floats | None = None
+    slip: float = 0.0
+
+
+@dataclass(frozen=True)
+class Cell:
+    """``terms`` is None where the camera must be asked for every pixel.
+
+    ``scale`` is source pixels per output pixel, along the source's columns and rows.
+    """
+
+    view: View
+    window: Window
+    scale: tuple[float, float]
+    terms: Floats | None
+    ground: _Ground | None
+    quality_terms: Floats | None
+
+    def lookup(self, level: int) -> tuple[Array, tuple[int, int]]:
+        """Source (col, row) as float32 ``(2, height, width)`` in a level's pixels, and their origin."""
+        if self.terms is None or self.ground is None:
+            return self._exact_lookup(level)
+        xs, ys = self._axes()
+        heights = np.zeros(self.window.shape, np.float32)
+        if (cells := self.ground.cells) is not None and self.ground.terms is not None:
+            middle, half = _middle_and_half(self.ground)
+            cells = (cells - np.float32(middle)) / np.float32(half)
+            has_voids = bool(np.isnan(cells).any())
+            kernels.interpolate_heights(self.ground.terms.astype(np.float32), xs, ys, cells, has_voids, heights)
+        terms = self.terms / 2**level
+        origin = np.floor(terms[:, 0, 0, 0])
+        terms[:, 0, 0, 0] -= origin
+        lookup = np.empty((2, *self.window.shape), np.float32)
+        kernels.evaluate_lattice(terms.astype(np.float32), xs, ys, heights, lookup)
+        return lookup, (int(origin[0]), int(origin[1]))
+
+    def quality(self) -> Array:
+        assert self.quality_terms is not None
+        xs, ys = self._axes()
+        by_row = self.quality_terms.astype(np.float32)
+        a, b, c = (by_row[0] + ys[:, None] * (by_row[1] + ys[:, None] * by_row[2])).T[..., None]
+        return a + xs * (b + xs * c)
+
+    def _axes(self) -> tuple[Array, Array]:
+        height, width = self.window.shape
+        xs, ys = ((2 * np.arange(count, dtype=np.float32) + 1) / count - 1 for count in (width, height))
+        return xs, ys
+
+    def _exact_lookup(self, level: int) -> tuple[Array, tuple[int, int]]:
+        left, top, right, bottom = self.window
+        cols, rows = np.meshgrid(np.arange(left, right) + 0.5, np.arange(top, bottom) + 0.5)
+        surface = self.view.surface
+        pixels = self.view.to_pixel(surface.to_world(cols, rows, surface.heights(cols, rows)))
+        pixels[~((pixels >= 0) & (pixels < self.view.size)).all(axis=-1)] = np.nan
+        pixels /= 2**level
+        origin = np.nan_to_num(np.floor(np.fmin.reduce(pixels, axis=(0, 1))))
+        lookup = np.ascontiguousarray(np.moveaxis(pixels - origin, -1, 0), np.float32)
+        return lookup, (int(origin[0]), int(origin[1]))
+
+
+def cells_in(view: View, tile: Window, *, exact: bool, rated: bool) -> Iterator[Cell]:
+    """The cells that touch a tile and may show the picture. Only ``rated`` cells know their quality."""
+    pending = [root.overlap(view.window) for root in tile.overlap(view.window).blocks(ROOT_SIDE, ROOT_SIDE)]
+    while pending:
+        # Large cells hold large patches of the DEM, so fewer of them are examined together.
+        count = min(_CELLS_AT_ONCE, max(16 * ROOT_SIDE**2 // max(window.area for window in pending), 1))
+        batch, pending = pending[-count:], pending[:-count]
+        for window, cell in _examined(view, batch, exact, rated):
+            if cell:
+                yield cell
+            else:
+                pending += [part for part in window.quarters() if part.overlap(tile).area]
+
+
+def _examined(
+    view: View, windows: list[Window], exact: bool, rated: bool
+) -> Iterator[tuple[Window, Cell | None]]:
+    """Each window with its cell, or with None if it must be split. Empty windows are left out."""
+    left, top, right, bottom = np.array(windows, float).T[..., None, None]
+    share = (_SAMPLES + 1) / 2
+    cols, rows = np.broadcast_arrays(left + share * (right - left), top + share[:, None] * (bottom - top))
+    grounds = _grounds(view, cols, rows)
+    middle, half = np.array([_middle_and_half(ground or _Ground(0, 0)) for ground in grounds]).T
+    heights = middle[:, None] + half[:, None] * _SAMPLES
+    points = view.surface.to_world(cols[:, None], rows[:, None], heights[:, :, None, None])
+    pixels = view.to_pixel(points)  # (cell, z, y, x, 2)
+
+    terms = np.einsum("Kk,Jj,Ii,nkjia->naKJI", *[_TO_TERMS] * 3, pixels[:, ::2, ::2, ::2], optimize=True)
+    misses = np.einsum("kK,jJ,iI,naKJI->nkjia", *[_POWERS] * 3, terms, optimize=True) - pixels
+    errors = np.linalg.norm(misses, axis=-1).max(axis=(1, 2, 3))
+    parallaxes = np.linalg.norm(pixels[:, -1] - pixels[:, 0], axis=-1).max(axis=(1, 2))
+    low, high = pixels.min(axis=(1, 2, 3)), pixels.max(axis=(1, 2, 3))
+    slack = (0.1 * (high - low).max(axis=1) + 4 * errors)[:, None]
+    off_picture = ((high + slack < 0) | (low - slack > view.size)).any(axis=1)
+    scales, even = _scales(pixels[:, 2], cols, rows)
+    qualities = _quality_terms(view, points, pixels) if rated else [None] * len(windows)
+
+    for i, (window, ground) in enumerate(zip(windows, grounds, strict=True)):
+        side = max(window.shape)
+        if ground:
+            # A blank cell is believed only once it is small against the footprint, which could hide in it.
+            unseen = np.isnan(pixels[i]).all() and side <= max(view.window.shape) / 8
+            if unseen or off_picture[i] or np.isnan(ground.low):
+                continue
+        # Half the tolerance is kept for the error between samples and for float32.
+        close = ground is not None and errors[i] + ground.slip * parallaxes[i] <= TOLERANCE_PX / 2
+        compact = (high[i] - low[i]).max() <= _LONGEST_SPAN_PX
+        if (close and compact and even[i]) or side <= _SMALLEST_SIDE:
+            stand_in = terms[i] if close and compact and not exact else None
+            yield window, Cell(view, window, (scales[i, 0], scales[i, 1]), stand_in, ground, qualities[i])
+        else:
+            yield window, None
+
+
+def _grounds(view: View, cols: Floats, rows: Floats) -> list[_Ground | None]:
+    """None where the DEM's own grid bends or jumps within the cell, as at a pole."""
+    relief = view.surface.relief
+    if relief is None:
+        level = np.nan_to_num(np.fmax.reduce(view.surface.heights(cols, rows), axis=(1, 2)))
+        return [_Ground(height, height) for height in level]
+    places = np.stack(relief.to_cell(cols, rows), axis=1)
+    terms = _TO_TERMS @ places[..., ::2, ::2] @ _TO_TERMS.T
+    slips = np.abs(_POWERS @ terms @ _POWERS.T - places).max(axis=(1, 2, 3))
+    grounds: list[_Ground | None] = []
+    for place, own_terms, slip in zip(places, terms, slips, strict=True):
+        # The square terms bound how far the quadratic can bulge between samples.
+        bulge = np.abs(own_terms[:, 2]).sum() + np.abs(own_terms[:, :, 2]).sum()
+        window = Window.around(*place, margin=2 + int(bulge / 4)) if slip < 0.25 else None
+        if window is None or window.area > _MOST_RELIEF_CELLS:
+            grounds.append(None)
+            continue
+        cells = relief.read(window)
+        own_terms[:, 0, 0] -= (window.left + 0.5, window.top + 0.5)
+        low, high = (float(extreme.reduce(cells, axis=None)) for extreme in (np.fmin, np.fmax))
+        grounds.append(_Ground(low, high, cells, own_terms, 2 * slip))
+    return grounds
+
+
+def _middle_and_half(ground: _Ground) -> tuple[float, float]:
+    return (ground.low + ground.high) / 2, max((ground.high - ground.low) / 2, 1e-3)
+
+
+def _scales(pixels: Floats, cols: Floats, rows: Floats) -> tuple[Floats, Array]:
+    """Each cell's scale ``(n, 2)``, and whether one filter will do for all of it."""
+    by_col = (np.diff(pixels, axis=2) / np.diff(cols, axis=2)[..., None])[:, 1:]
+    by_row = (np.diff(pixels, axis=1) / np.diff(rows, axis=1)[..., None])[:, :, 1:]
+    local = np.maximum(np.hypot(by_col, by_row), WIDENS_ABOVE)
+    least, most = (np.nan_to_num(f.reduce(local, axis=(1, 2)), nan=1.0) for f in (np.fmin, np.fmax))
+    # Across a seam of the picture the largest step is a jump, not a scale.
+    return np.minimum((least + most) / 2, least * _SCALE_RANGE), (most <= least * _SCALE_RANGE).all(axis=1)
+
+
+def _quality_terms(view: View, points: Floats, pixels: Floats) -> list[Floats]:
+    quality = view.quality(points[:, 2, ::2, ::2], pixels[:, 2, ::2, ::2])
+    worst = np.nan_to_num(np.fmin.reduce(quality, axis=(1, 2), keepdims=True))
+    return list(_TO_TERMS @ np.where(np.isnan(quality), worst, quality) @ _TO_TERMS.T)

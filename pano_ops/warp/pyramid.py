@@ -1,0 +1,88 @@
+"""Any window of an image at any power-of-two reduction, in bounded memory."""
+
+import uuid
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pano_ops.arrays import Pixels, Size, Window
+from pano_ops.warp.cache import BLOCKS
+
+_DERIVED_SIDE = 512
+
+
+class Layout(NamedTuple):
+    """``levels`` counts those that are stored; ``block`` is the height and width that reads best."""
+
+    size: Size
+    bands: int
+    dtype: np.dtype[Any]
+    is_rgb: bool
+    levels: int
+    block: tuple[int, int]
+
+    def window(self, level: int) -> Window:
+        return Window(0, 0, -(-self.size[0] >> level), -(-self.size[1] >> level))
+
+
+class PixelSource(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def read(self, level: int, window: Window) -> Pixels:
+        """A window within a stored level. Invalid pixels hold zero."""
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    source: PixelSource
+    _identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def read(self, level: int, window: Window) -> Pixels:
+        """Past the picture's edge, the edge is repeated."""
+        layout = self.source.layout
+        whole, stored = layout.window(level), level < layout.levels
+
+        def cached(block: Window) -> Pixels:
+            make = self.source.read if stored else self.derive
+            return BLOCKS.get((self._identity, level, block), lambda: make(level, block))
+
+        inner = window.overlap(whole)
+        blocks = inner.blocks(*(layout.block if stored else (_DERIVED_SIDE, _DERIVED_SIDE)))
+        return self._joined(window, inner, (block.overlap(whole) for block in blocks), cached)
+
+    def derive(self, level: int, window: Window) -> Pixels:
+        """From the level below. Levels in between are made as needed and not kept."""
+        from pano_ops.warp.filters import SMOOTH, halved  # reading a DEM alone should not load Numba
+
+        below = Window(*(2 * edge for edge in window)).grown(1)
+        if level <= self.source.layout.levels:
+            return halved(self.read(level - 1, below), SMOOTH)
+        inner = below.overlap(self.source.layout.window(level - 1))
+        parts = inner.quarters() if inner.area > 2 * _DERIVED_SIDE**2 else [inner]
+        return halved(self._joined(below, inner, parts, lambda part: self.derive(level - 1, part)), SMOOTH)
+
+    def _joined(
+        self, window: Window, inner: Window, parts: Iterable[Window], read: Callable[[Window], Pixels]
+    ) -> Pixels:
+        layout = self.source.layout
+        values, valid = np.empty((layout.bands, *window.shape), layout.dtype), None
+        for part in parts:
+            shared = part.overlap(inner)
+            pixels, place = read(part).crop(*shared.within(part)), shared.within(window)
+            values[:, *place] = pixels.values
+            if pixels.valid is not None and not pixels.valid.all():
+                valid = np.ones(window.shape, bool) if valid is None else valid
+                valid[place] = pixels.valid
+        if inner != window:
+            rows, cols = inner.within(window)
+            for plane in (*values, *([] if valid is None else [valid])):
+                plane[rows, : cols.start] = plane[rows, cols.start, None]
+                plane[rows, cols.stop :] = plane[rows, cols.stop - 1, None]
+                plane[: rows.start], plane[rows.stop :] = plane[rows.start], plane[rows.stop - 1]
+        return Pixels(values, valid)

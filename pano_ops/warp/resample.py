@@ -1,0 +1,54 @@
+"""The pixels of one cell."""
+
+import numpy as np
+
+from pano_ops.arrays import Array, Pixels, Window
+from pano_ops.warp import filters, kernels
+from pano_ops.warp.lattice import Cell
+from pano_ops.warp.pyramid import Pyramid
+
+_MOST_SOURCE_PIXELS = 2**24
+
+
+def resample(cell: Cell, resampling: str) -> Pixels | None:
+    """None if the cell shows nothing. Invalid pixels hold anything."""
+    shrinking = filters.shrinking(resampling, cell.scale)
+    lookup, origin = cell.lookup(shrinking.level)
+    return _through(lookup, origin, cell.view.pyramid, resampling, shrinking)
+
+
+def _through(
+    lookup: Array, origin: tuple[int, int], pyramid: Pyramid, resampling: str, shrinking: filters.Shrinking
+) -> Pixels | None:
+    layout, (col, row) = pyramid.source.layout, origin
+    width, height = (side / 2**shrinking.level for side in layout.size)
+    picture = (np.float32(-col), np.float32(-row), np.float32(width - col), np.float32(height - row))
+    inside = np.empty(lookup.shape[1:], bool)
+    left, top, right, bottom = kernels.mark_inside(lookup, picture, inside)
+    if right < left:
+        return None
+    across, down = (filters.table(resampling, blur) for blur in shrinking.blur)
+    reach = Window(left, top, right + 1, bottom + 1).grown(max(across.shape[1], down.shape[1]) // 2)
+    out = np.empty((layout.bands, *inside.shape), layout.dtype)
+    if reach.area > _MOST_SOURCE_PIXELS and inside.size > 1:
+        whole = Window(0, 0, *inside.shape[::-1])
+        for place in (part.within(whole) for part in whole.quarters()):
+            if part := _through(lookup[:, *place].copy(), origin, pyramid, resampling, shrinking):
+                out[:, *place], inside[place] = part.values, part.mask()
+        return Pixels(out, inside)
+
+    window = Window(reach.left + col, reach.top + row, reach.right + col, reach.bottom + row)
+    values, valid = pyramid.read(shrinking.level, window)
+    where = (lookup, reach.left, reach.top, inside)
+    if valid is not None:
+        own = np.zeros((1, *inside.shape), bool)
+        kernels.nearest(valid[None], *where, own)
+        inside &= own[0]
+    limits = kernels.limits_of(layout.dtype)
+    if resampling == "nearest":
+        kernels.nearest(values, *where, out)
+    elif resampling == "bilinear" and valid is None and not any(shrinking.blur):
+        kernels.bilinear(values, *where, limits[0], out)
+    else:
+        kernels.filtered(values, valid, *where, across, down, limits, out)
+    return Pixels(out, inside)

@@ -1,0 +1,38 @@
+"""One image as the warp sees it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Size, Window
+from pano_ops.cameras import Camera
+from pano_ops.surfaces.surface import Surface
+from pano_ops.warp.pyramid import Pyramid
+
+
+@dataclass(frozen=True)
+class View:
+    """``window`` holds every output pixel that the image can reach.
+
+    The image may be a reduced or enlarged copy of the one that the camera describes.
+    """
+
+    camera: Camera
+    pyramid: Pyramid
+    surface: Surface
+    window: Window
+
+    @property
+    def size(self) -> Size:
+        return self.pyramid.source.layout.size
+
+    def to_pixel(self, points: Floats) -> Floats:
+        return self.camera.world_to_pixel(points) * self._zoom
+
+    def quality(self, points: Floats, pixels: Floats) -> Floats:
+        """How squarely the image looks at points; the best view of a place goes into the mosaic."""
+        return self.surface.facing(points, self.camera.pixel_to_ray(pixels / self._zoom)[1])
+
+    @property
+    def _zoom(self) -> Floats:
+        return np.divide(self.size, self.camera.size)
