@@ -100,7 +100,7 @@ def _farmland(canvas: _Canvas) -> Array:
     fields = 0.42 + 0.22 * canvas.tiles(_FIELD_KM)
     radius = np.hypot(canvas.x % _BLOCK_KM - _BLOCK_KM / 2, canvas.y % _BLOCK_KM - _BLOCK_KM / 2)
     block_x = (np.floor(canvas.x / _BLOCK_KM) + 0.5) * _BLOCK_KM
-    irrigated = canvas.tiles(_BLOCK_KM) < 0.8 * (np.abs(block_x) > 90)
+    irrigated = canvas.tiles(_BLOCK_KM) < (np.abs(block_x) - 87) / 12
     crop = 0.17 + 0.18 * canvas.tiles(_BLOCK_KM) + 0.025 * np.cos(radius * 2 * np.pi / 0.65)
     return _mix(fields, crop, irrigated * canvas.inside(0.43 * _BLOCK_KM - radius))
 
