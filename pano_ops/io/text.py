@@ -84,11 +84,18 @@ def finite(value: Any, name: str) -> float:
 
 
 def finite_list(values: Any, name: str, *lengths: int) -> list[float]:
-    if not isinstance(values, list) or len(values) not in lengths:
+    if not isinstance(values, list | tuple) or len(values) not in lengths:
         raise InputError(
             f"{name} is {shown(values)}. Give a list of {' or '.join(map(str, lengths))} numbers."
         )
     return [finite(value, f"a value of {name}") for value in values]
+
+
+def image_size(values: Any, name: str) -> tuple[int, int]:
+    width, height = finite_list(values, name, 2)
+    if not all(1 <= length < 2**31 and length.is_integer() for length in (width, height)):
+        raise InputError(f"{name} is {shown(values)}. Give the width and height in whole pixels, above zero.")
+    return int(width), int(height)
 
 
 def shown(value: Any) -> str:

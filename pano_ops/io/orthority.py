@@ -1,0 +1,134 @@
+"""orthority's YAML files: frame cameras' interiors by camera id, and RPCs by image name."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pano_ops.arrays import Size
+from pano_ops.cameras import FrameCamera, RpcCamera
+from pano_ops.errors import InputError, blaming, listing, unknown
+from pano_ops.io.orthority_poses import Pose, entry_of
+from pano_ops.io.paths import PathLike
+from pano_ops.io.text import finite, finite_list, image_size, shown
+
+log = logging.getLogger(__name__)
+
+_BROWN = ("k1", "k2", "k3", "p1", "p2")
+_BEYOND_BROWN = ("k4", "k5", "k6", "s1", "s2", "s3", "s4", "tx", "ty")
+_TYPES = ("pinhole", "brown", "opencv")
+_KEYS = ("type", "im_size", "focal_len", "sensor_size", "cx", "cy", *_BROWN, *_BEYOND_BROWN)
+
+SizeOfImage = Callable[[], Size | None]
+
+
+def holds_rpcs(document: Any) -> bool:
+    return _has_entry_with(document, "rpc")
+
+
+def holds_interiors(document: Any) -> bool:
+    return _has_entry_with(document, "focal_len", "sensor_size", "im_size")
+
+
+def rpc_camera(
+    source: str, document: Mapping[Any, Any], image: PathLike | None, size_of_image: SizeOfImage
+) -> RpcCamera:
+    names, entries = [str(name) for name in document], list(document.values())
+    try:
+        index = entry_of(names, image, "RPCs")
+    except InputError:
+        if len(names) > 1:
+            raise
+        log.warning("%s names the image %s; using its RPCs for %s.", source, names[0], image)
+        index = 0
+    with blaming(names[index]):
+        entry = _entry(entries[index])
+        named = _entry(entry.get("rpc"))
+        size = None if entry.get("im_size") is None else image_size(entry["im_size"], "im_size")
+    size = size or size_of_image()
+    with blaming(names[index]):
+        return RpcCamera.from_coefficients(named, size)
+
+
+def frame_camera(document: Mapping[Any, Any], pose: Pose, size_of_image: SizeOfImage) -> FrameCamera:
+    interiors = {str(name).strip(): entry for name, entry in document.items()}
+    name = _camera_name(list(interiors), pose)
+    with blaming(f"camera {name!r}"):
+        entry = _entry(interiors[name])
+        for key in entry:
+            if key not in _KEYS:
+                raise unknown("parameter", key[:60], _KEYS)
+        distortion = _distortion(entry)
+        size = size_of_image() if entry.get("im_size") is None else image_size(entry["im_size"], "im_size")
+        if size is None:
+            raise InputError("im_size is missing. Add it as [width, height], or name the image.")
+        along_cols, along_rows = _focal_px(entry, size)
+        # The principal point is an offset from the middle, as a share of the longer side.
+        col, row = (finite(entry.get(key, 0), key) * max(size) for key in ("cx", "cy"))
+    values: dict[str, Any] = {**pose.parameters, **distortion}
+    return FrameCamera(
+        frame=pose.frame,
+        size=size,
+        focal_px=along_cols,
+        aspect=along_rows / along_cols,
+        centre_col_px=size[0] / 2 + col,
+        centre_row_px=size[1] / 2 + row,
+        **values,
+    )
+
+
+def _has_entry_with(document: Any, *keys: str) -> bool:
+    entries = document.values() if isinstance(document, dict) else ()
+    return any(isinstance(entry, dict) and _entry(entry).keys() & keys for entry in entries)
+
+
+def _entry(given: Any) -> dict[str, Any]:
+    if not isinstance(given, dict):
+        raise InputError(f"its parameters are {shown(given)}. Indent them under it, as name: value.")
+    return {str(key).strip().lower(): value for key, value in given.items()}
+
+
+def _camera_name(names: list[str], pose: Pose) -> str:
+    if pose.camera in names:
+        return pose.camera
+    if pose.camera:
+        raise InputError(
+            f"has no camera {shown(pose.camera)}, which {pose.source} asks for. "
+            f"It has {listing(names)}. Use the same name in both."
+        )
+    if len(names) > 1:
+        raise InputError(
+            f"holds several cameras: {listing(names)}. Say which in a 'camera' column of {pose.source}."
+        )
+    return names[0]
+
+
+def _distortion(entry: Mapping[str, Any]) -> dict[str, float]:
+    kind = str(entry.get("type") or "").strip().lower()
+    if not kind:
+        raise InputError(f"type is missing. Choose from: {listing(_TYPES)}.")
+    if kind == "fisheye":
+        raise InputError("fisheye lenses are not supported. Calibrate the camera as type brown.")
+    if kind not in _TYPES:
+        raise unknown("type", kind[:60], _TYPES)
+    values = {key: finite(entry.get(key, 0), key) for key in _BROWN + _BEYOND_BROWN}
+    if extra := [key for key in _BEYOND_BROWN if values[key]]:
+        raise InputError(
+            f"uses {listing(extra)}, and the frame camera has only {listing(_BROWN)}. "
+            "Calibrate the camera as type brown."
+        )
+    if kind == "pinhole" and (extra := [key for key in _BROWN if values[key]]):
+        raise InputError(f"is a pinhole, yet has {listing(extra)}. Set type to brown, or remove them.")
+    return {key: values[key] for key in _BROWN}
+
+
+def _focal_px(entry: Mapping[str, Any], size: Size) -> tuple[float, float]:
+    given, sensor = entry.get("focal_len"), entry.get("sensor_size")
+    focal = finite_list(given, "focal_len", 1, 2) if isinstance(given, list) else [finite(given, "focal_len")]
+    # Without a sensor, the focal length is a multiple of the longer side.
+    sides = (
+        [length / max(size) for length in size] if sensor is None else finite_list(sensor, "sensor_size", 2)
+    )
+    for name, values in (("focal_len", focal), ("sensor_size", sides)):
+        if min(values) <= 0:
+            raise InputError(f"{name} is {shown(entry[name])}. Give lengths above zero.")
+    return focal[0] * size[0] / sides[0], focal[-1] * size[1] / sides[1]
