@@ -55,6 +55,7 @@ SAME_POINTS = {
     "decimal commas": "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
     "titled": rows("Points: lon lat,,,,,", ",,,,,", HEADER, "", FIRST, "# 3,1,1,1,1,1", SECOND, "The end"),
     "header as a comment": "# " + PLAIN,
+    "code fence": f"```csv\n{PLAIN}```\n",
     "header repeated": rows(HEADER, FIRST, HEADER, SECOND),
     "empty columns": rows(*(f",{line},," for line in PLAIN.splitlines())),
     "quoted": rows(*('"' + line.replace(",", '","') + '"' for line in PLAIN.splitlines())),
@@ -100,6 +101,7 @@ REFUSED = [
     ("col row z\n1 2\n", "line 2 has 2 cells"),
     ('id,col,row\n"a,1,2\nb,3,4\n', "line 2 .* Close its quote"),
     ("col,row\n1,2\n3,#REF!\n", "line 3: row is '#REF!', which is not a number"),
+    ("col,row\n1,2\n#DIV/0!,3\n", "line 3: col is '#DIV/0!', which is not a number"),
     ("col,row\n1,inf\n", "not a number"),
     ("col,row\n1,1e999\n", "not a number"),
     ("col,row\n1,1_0\n", "not a number"),
@@ -141,6 +143,11 @@ def test_folders_and_oversized_files_are_refused(saved, tmp_path):
         read_points(tmp_path)
     with pytest.raises(InputError, match="over 1 MB"):
         read_text(saved("a" * (2**20 + 1)), most_bytes=2**20)
+
+
+@pytest.mark.parametrize("cell", ["355 094,504", "355 094.504", "355'094.504", "3,55,094.504"])
+def test_three_decimals_after_grouped_thousands_are_not_another_group(saved, cell):
+    assert read_points(saved(f"x;y\n{cell};1\n")).ground[0, 0] == 355094.504
 
 
 def test_what_a_row_leaves_out_is_nan(saved):

@@ -96,8 +96,10 @@ def rows_naming(names: Sequence[str] | Array, image: PathLike) -> Mask:
     for level in range(len(wanted)):
         matches = {name for name, forms in spellings.items() if forms[level] == wanted[level]}
         if level == 1:
-            # A bare stem fits as well as the whole file name does.
-            matches |= {name for name, forms in spellings.items() if forms[1] == wanted[2]}
+            # A bare stem, on either side, fits as well as the whole file name does.
+            matches |= {
+                name for name, forms in spellings.items() if forms[1] == wanted[2] or forms[2] == wanted[1]
+            }
         if matches and (level or len(PureWindowsPath(wanted[0]).parts) > 1):
             return np.array([name in matches for name in names], bool)
     return np.zeros(len(names), bool)

@@ -47,10 +47,12 @@ _SIGMA_WORDS = {"free": math.inf, "inf": math.inf, "infinity": math.inf, "∞": 
 _LOOKALIKES = str.maketrans("−–—‐‑′’‘´″”“º˚", "-----''''\"\"\"°°")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# One separator throughout, or the comma of "55 094,504" would pass for a second one.
 _GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}' ]\d{{2}})*([{other}' ]\d{{3}})+([{mark}]\d*)?")
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}' ])(\d\d\1)*\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+_SPREADSHEET_ERROR = re.compile(r'\s*"?#(N/A|NAME\?|[A-Z/0]+!)"?[,;|\t]')
 _PART = r"(\d+(?:\.\d+)?)"
 _SEXAGESIMAL = re.compile(
     rf"([-+]?) ?{_PART}(?:(?: ?(?:deg|[°d:-]) ?| ){_PART}(?:(?: ?['m:-] ?| ){_PART} ?(?:\"|''|s)?| ?['m])?"
@@ -224,7 +226,7 @@ def find_table(
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", '"#', "// "))
+    return line.lstrip().startswith(("#", '"#', "// ")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def _header_cells(line: str, delimiter: str) -> list[str]:
@@ -275,11 +277,13 @@ def _body(
 ) -> tuple[list[list[str]], list[int]]:
     width = max(position for position, cell in enumerate(header) if cell) + 1
     needed = max(heading.position for heading in headings.values()) + 1
+    starts_with_number = any(at.position == 0 and at.kind != "text" for at in headings.values())
     rows, numbers = [], []
     for number, cells in _records(lines, header_index + 1, delimiter, width):
         if not "".join(cells).strip(" \t\xa0-=:+") or _repeats(cells, header):
             continue
-        if not "".join(cells[1:]).strip() and _is_note(cells[0]):
+        is_alone = not "".join(cells[1:]).strip()
+        if is_alone and _is_note(cells[0]) and not (starts_with_number and is_number(cells[0])):
             log.warning("%s: line %d holds no coordinates and is left out.", source, number)
             continue
         surplus = "".join(cells[len(header) :]).strip()

@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import os
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,8 @@ def read_text(path: PathLike, most_bytes: int = 256 * MB) -> str:
         raise InputError(f"{file}: holds binary data. Save it again as plain text.")
     for invisible in _INVISIBLE:
         text = text.replace(invisible, "")
-    return text
+    # What is copied from a README or a chat comes in a code fence. Its lines stay, to keep the numbering.
+    return re.sub(r"(?m)^```\w*[ \t]*$", "", text) if text.startswith("```") else text
 
 
 def is_text(path: Path) -> bool:

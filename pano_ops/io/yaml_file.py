@@ -11,6 +11,7 @@ from pano_ops.io.text import MB, read_text, shown
 MOST_BYTES = 4 * MB
 _MOST_DEPTH = 40
 _MOST_VALUES = 500_000
+_TOO_DEEP = f"is nested more than {_MOST_DEPTH} levels deep. Check that it is the right file."
 _TAG = "tag:yaml.org,2002:"
 # YAML 1.1 reads 0123 as octal, 1:30 as 90 and 2015-10-04 as a date, but 1e-5 as text.
 _NUMBERS = {
@@ -37,6 +38,9 @@ def parse_yaml(text: str) -> Any:
         _check_expansion(text)
         return yaml.load(text, _loader())
     except yaml.MarkedYAMLError as error:
+        # Newer parsers have a limit of their own, which they may reach while looking ahead.
+        if "nesting depth" in str(error.problem):
+            raise InputError(_TOO_DEEP) from None
         raise _syntax_error(text, error) from None
     except InputError:
         raise
@@ -82,9 +86,7 @@ def _check_expansion(text: str) -> None:
         elif isinstance(event, yaml.ScalarEvent):
             total += 1
         if len(unclosed) > _MOST_DEPTH:
-            raise InputError(
-                f"is nested more than {_MOST_DEPTH} levels deep. Check that it is the right file."
-            )
+            raise InputError(_TOO_DEEP)
         if total > _MOST_VALUES:
             raise InputError(
                 f"holds more than {_MOST_VALUES:,} values once its aliases are written out. Make it smaller."
