@@ -1,6 +1,7 @@
 """Our own camera file: versioned JSON, laid out from the model's dataclass fields."""
 
 import json
+import logging
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, Field, fields, is_dataclass, replace
@@ -10,8 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 
-from pano_ops.cameras import MODELS, Camera, RpcCamera
-from pano_ops.cameras.contract import from_file_units, to_file_units
+from pano_ops.cameras import MODELS
+from pano_ops.cameras.contract import Camera, from_file_units, to_file_units
+from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError, blaming, listing, unknown
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import MapFrame, TangentFrame, WorldFrame
@@ -23,8 +25,11 @@ from pano_ops.io.text import finite, image_size, parse_json, read_text, shown
 if TYPE_CHECKING:
     from pano_ops.fit.report import Fit
 
+log = logging.getLogger(__name__)
+
 _FORMAT = "pano-ops camera"
 _VERSION = 1
+_MEMBERS = ("format", "version", "model", "size", "frame", "parameters", "settings", "fit", STAMP_KEY)
 _FRAMES: dict[str, type[WorldFrame]] = {"tangent": TangentFrame, "map": MapFrame}
 _POSITIVE = ("focal_px", "aspect", "film_speed")
 _PLAIN_KINDS = {bool: "true or false", int: "a whole number", str: "text in quotes"}
@@ -72,10 +77,8 @@ def camera_to_dict(camera: Camera) -> dict[str, Any]:
 def camera_from_dict(mapping: Mapping[str, Any]) -> Camera:
     _check_format(mapping)
     model = MODELS[_choice(mapping.get("model"), "model", MODELS)]
-    if misplaced := {field.name for field in _settings(model)} & mapping.keys():
-        raise InputError(f'{listing(sorted(misplaced))} is in the wrong place. Move it into "settings".')
-    if "settings" not in mapping and (strays := [key for key in mapping if key.lower().startswith("set")]):
-        raise unknown("member", strays[0], ["settings"])
+    if strays := [key for key in mapping if key not in _MEMBERS]:
+        log.warning("Ignoring %s, which is no part of a camera file.", listing(map(shown, strays)))
     camera = model(
         frame=_frame(mapping.get("frame")),
         size=image_size(mapping.get("size"), "size"),
@@ -95,10 +98,10 @@ def recognises(document: Any) -> bool:
 
 def _read_stamp(path: Path) -> str | None:
     try:
-        document = parse_json(read_text(path)) if path.is_file() else None
+        document = parse_json(read_text(path)) if path.is_file() else {}
     except InputError:
         return None
-    return document.get(STAMP_KEY) if recognises(document) and document else None
+    return document.get(STAMP_KEY) if recognises(document) else None
 
 
 def _check_format(mapping: Mapping[str, Any]) -> None:

@@ -1,11 +1,13 @@
 """orthority's YAML files: frame cameras' interiors by camera id, and RPCs by image name."""
 
 import logging
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from pano_ops.arrays import Size
-from pano_ops.cameras import FrameCamera, RpcCamera
+from pano_ops.cameras.frame import FrameCamera
+from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError, blaming, listing, unknown
 from pano_ops.io.orthority_poses import Pose, entry_of
 from pano_ops.io.paths import PathLike
@@ -21,12 +23,17 @@ _KEYS = ("type", "im_size", "focal_len", "sensor_size", "cx", "cy", *_BROWN, *_B
 SizeOfImage = Callable[[], Size | None]
 
 
+def recognises(text: str) -> bool:
+    """Asked before parsing, so that other kinds of text are not reported as bad YAML."""
+    return re.search(r"(?i)\b(rpc|focal_len|sensor_size|im_size)[\"']?\s*:", text) is not None
+
+
 def holds_rpcs(document: Any) -> bool:
     return _has_entry_with(document, "rpc")
 
 
 def holds_interiors(document: Any) -> bool:
-    return _has_entry_with(document, "focal_len", "sensor_size", "im_size")
+    return _has_entry_with(document, "focal_len", "sensor_size", "im_size") and not holds_rpcs(document)
 
 
 def rpc_camera(
@@ -44,9 +51,7 @@ def rpc_camera(
         entry = _entry(entries[index])
         named = _entry(entry.get("rpc"))
         size = None if entry.get("im_size") is None else image_size(entry["im_size"], "im_size")
-    size = size or size_of_image()
-    with blaming(names[index]):
-        return RpcCamera.from_coefficients(named, size)
+        return RpcCamera.from_coefficients(named, size or size_of_image())
 
 
 def frame_camera(document: Mapping[Any, Any], pose: Pose, size_of_image: SizeOfImage) -> FrameCamera:
@@ -124,10 +129,13 @@ def _distortion(entry: Mapping[str, Any]) -> dict[str, float]:
 def _focal_px(entry: Mapping[str, Any], size: Size) -> tuple[float, float]:
     given, sensor = entry.get("focal_len"), entry.get("sensor_size")
     focal = finite_list(given, "focal_len", 1, 2) if isinstance(given, list) else [finite(given, "focal_len")]
-    # Without a sensor, the focal length is a multiple of the longer side.
-    sides = (
-        [length / max(size) for length in size] if sensor is None else finite_list(sensor, "sensor_size", 2)
-    )
+    if sensor is None and size[1] > size[0]:
+        # orthority documents a multiple of the longer side, but computes with one of the width.
+        raise InputError(
+            "without sensor_size, focal_len could be a multiple of the width or of the height. "
+            "Add sensor_size: [width, height] in the unit of focal_len."
+        )
+    sides = [1, size[1] / size[0]] if sensor is None else finite_list(sensor, "sensor_size", 2)
     for name, values in (("focal_len", focal), ("sensor_size", sides)):
         if min(values) <= 0:
             raise InputError(f"{name} is {shown(entry[name])}. Give lengths above zero.")

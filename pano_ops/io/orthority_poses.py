@@ -83,7 +83,7 @@ def read_pose(path: PathLike, image: PathLike | None, crs: str | None) -> Pose:
 def entry_of(names: Sequence[str], image: PathLike | None, what: str) -> int:
     """The position of the one name that means this image."""
     if not names:
-        raise InputError(f"holds no {what}. Add a row for each image.")
+        raise InputError(f"holds no {what}. Add a line for each image.")
     if image is None:
         if len(names) > 1:
             raise InputError(f"covers {len(names)} images: {listing(names, 4)}. Say which with --image.")

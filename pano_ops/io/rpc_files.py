@@ -1,11 +1,14 @@
-"""RPCs as vendors write them: ``.RPB`` and ``_RPC.TXT``. Both come out under GDAL's lower-case names."""
+"""RPCs as text: the vendors' ``.RPB`` and ``_RPC.TXT``, and GDAL's metadata."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
+from xml.etree import ElementTree
 
+from pano_ops.arrays import Size
+from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError
-from pano_ops.io.text import finite
+from pano_ops.io.text import finite, image_size
 
 _TERMS = 20
 _AXIS = "(line|samp|lat|long|height)"
@@ -16,15 +19,14 @@ _UNIT = re.compile(r"\s*(pixels?|degrees?|meters?|metres?)$")
 
 
 def recognises(text: str) -> bool:
-    return re.search(r"(?im)^[^\S\n]*(line_off|lineoffset|line_num_coeff_1)\s*[:=]", text) is not None and (
-        # orthority's YAML uses the same names, under this key.
-        re.search(r"(?m)^[^\S\n]*rpc\s*:", text) is None
-    )
+    return re.search(r"(?im)^[^\S\n]*(line_off|lineoffset|line_num_coeff_1)\s*[:=]", text) is not None
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse(text: str, size: Size | None) -> RpcCamera:
     if re.search(r"(?i)specid\s*=\s*\"?RPC00A", text):
         raise InputError("holds RPC00A, whose terms are in another order. Get the RPCs as RPC00B.")
+    if "line_num_coeff_00" in text:
+        raise InputError("is an OSSIM .geom file, which is not supported. Get the RPCs as .RPB or _RPC.TXT.")
     values: dict[str, float] = {}
     for name, value in _numbers(text):
         if values.setdefault(name, value) != value:
@@ -37,7 +39,23 @@ def parse(text: str) -> dict[str, Any]:
         if f"{name}_{_TERMS + 1}" in values:
             raise InputError(f"{name.upper()} has more than {_TERMS} terms. Get an undamaged file.")
         named[name] = [values[term] for term in terms]
-    return named
+    return RpcCamera.from_coefficients(named, size)
+
+
+def from_tags(tags: Mapping[str, str], size: Size) -> RpcCamera | None:
+    """From GDAL's RPC metadata, which keeps the spelling of the file that it came from."""
+    return parse("\n".join(f"{name}: {value}" for name, value in tags.items()), size) if tags else None
+
+
+def from_vrt(text: str) -> RpcCamera | None:
+    """Read without GDAL, which may open the VRT's sources, and those may be remote."""
+    try:
+        root = ElementTree.fromstring(text.strip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"is not valid XML: {error}. Build the VRT again.") from None
+    items = root.iterfind("Metadata[@domain='RPC']/MDI")
+    tags = {item.get("key", ""): " ".join((item.text or "").split()) for item in items}
+    return from_tags(tags, image_size([root.get("rasterXSize"), root.get("rasterYSize")], "its size"))
 
 
 def _numbers(text: str) -> Iterator[tuple[str, float]]:
