@@ -1,6 +1,6 @@
 """Array types and pixel rectangles that every layer shares."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,9 @@ class Window(NamedTuple):
     def grown(self, margin: int) -> "Window":
         return Window(self.left - margin, self.top - margin, self.right + margin, self.bottom + margin)
 
+    def moved(self, cols: int, rows: int) -> "Window":
+        return Window(self.left + cols, self.top + rows, self.right + cols, self.bottom + rows)
+
     def within(self, outer: "Window") -> tuple[slice, slice]:
         """The row and column slices of this window in an array that holds ``outer``."""
         return (
@@ -78,6 +81,11 @@ class Window(NamedTuple):
         return [part for part in parts if part.area]
 
     @staticmethod
+    def holding(windows: Iterable["Window"]) -> "Window":
+        lefts, tops, rights, bottoms = zip(*windows, strict=True)
+        return Window(min(lefts), min(tops), max(rights), max(bottoms))
+
+    @staticmethod
     def around(cols: Array, rows: Array, margin: int) -> "Window":
         """The pixels that hold these finite coordinates, and a margin."""
         low = (int(np.floor(cols.min())), int(np.floor(rows.min())))
@@ -89,6 +97,20 @@ class Pixels(NamedTuple):
 
     values: Array
     valid: Mask | None
+
+    @staticmethod
+    def without_gaps(values: Array, valid: Mask | None, nodata: float | None = None) -> "Pixels":
+        """Also invalid where a band is not finite or all bands are ``nodata``. Invalid pixels become zero."""
+        masks = [] if valid is None else [valid]
+        if values.dtype.kind == "f":
+            masks.append(np.isfinite(values).all(axis=0))
+        if nodata is not None:
+            with np.errstate(over="ignore"):
+                masks.append((values != nodata).any(axis=0))
+        if all(mask.all() for mask in masks):
+            return Pixels(values, None)
+        valid = np.logical_and.reduce(masks)
+        return Pixels(np.where(valid, values, values.dtype.type(0)), valid)
 
     def crop(self, rows: slice, cols: slice) -> "Pixels":
         return Pixels(self.values[:, rows, cols], None if self.valid is None else self.valid[rows, cols])

@@ -51,13 +51,13 @@ class Projector:
             network.cameras_at(values), self._measurements, self._unknowns, strict=True
         ):
             names = [network.unknowns[index].name for index in unknowns]
-            slopes = _slopes(camera, names, points[network.point_index[own]])
+            slopes = slopes_at(camera, names, points[network.point_index[own]])
             blocks.append(Block(own, np.array(unknowns, int), slopes[..., :-3]))
             by_point[own] = slopes[..., -3:]
         return Linearised(blocks, by_point)
 
 
-def _slopes(camera: Camera, names: list[str], points: Floats) -> Floats:
+def slopes_at(camera: Camera, names: list[str], points: Floats) -> Floats:
     """d(pixel) by the named parameters and then by the point's x, y and z, from one projection."""
     viewpoint = camera._viewpoint()
     reach_m = 1e4 if viewpoint is None else float(np.median(np.linalg.norm(points - viewpoint, axis=-1)))

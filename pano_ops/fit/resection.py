@@ -61,7 +61,7 @@ class Resection:
                 "no camera of this kind can see these points. Check --model, --crs and the image size, "
                 "and that each row's pixel and ground coordinates belong together."
             )
-        return min(trials, key=lambda trial: trial.surprise + 50 * _underground(trial))
+        return min(trials, key=lambda trial: trial.surprise + 50 * trial.is_underground)
 
     def _without_blunders(self, start: Trial, usable: Mask) -> Trial:
         """Begin from the points that a robust fit agrees with, then test each against all the others."""
@@ -104,8 +104,3 @@ class Resection:
         return variant, Trial.fit(
             best.camera, best.priors, self.measured, best.used, best.noise, tolerance=1e-5
         )
-
-
-def _underground(trial: Trial) -> bool:
-    viewpoint = trial.camera._viewpoint()
-    return viewpoint is not None and bool(viewpoint[2] < trial.measured.points[trial.used, 2].min())

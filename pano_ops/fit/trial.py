@@ -69,6 +69,15 @@ class Trial:
         """Projected minus measured, for every point as it was given."""
         return self.measured.misses(self.camera)
 
+    @property
+    def rms_px(self) -> float:
+        return math.sqrt(np.mean(np.sum(self.misses[self.used] ** 2, axis=1)))
+
+    @property
+    def is_underground(self) -> bool:
+        viewpoint = self.camera._viewpoint()
+        return viewpoint is not None and bool(viewpoint[2] < self.measured.points[self.used, 2].min())
+
     @cached_property
     def redundancy(self) -> float:
         """Equations left over; a parameter that its prior mostly decides uses up only part of one."""

@@ -5,7 +5,7 @@ import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,6 +70,14 @@ class Output:
                 f"{self.path}: exists already and was not made by this job. "
                 "Name another output, or pass --overwrite to replace it."
             )
+
+
+def spare_inputs(output: PathLike, inputs: Iterable[PathLike]) -> None:
+    """Not even ``overwrite`` lets an output replace what it is made from."""
+    target = local(output).resolve()
+    for source in (local(path).resolve() for path in inputs):
+        if target == source or (target in source.parents and target.is_dir()):
+            raise InputError(f"{output}: would replace the input {source.name}. Name another output.")
 
 
 def _move_into_place(new: Path, path: Path, aside: Path) -> None:

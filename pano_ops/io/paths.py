@@ -1,7 +1,9 @@
 """Paths as users give them."""
 
+import itertools
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from pano_ops.errors import InputError
@@ -27,3 +29,14 @@ def existing(path: PathLike) -> Path:
     if not os.access(found, os.R_OK):
         raise InputError(f"{found}: no permission to read it. Check the file's owner and mode.")
     return found
+
+
+def distinct_stems(paths: Sequence[PathLike]) -> list[str]:
+    """File names without their suffixes, numbered where they would collide."""
+    stems: dict[str, str] = {}
+    for path in paths:
+        stem = local(path).stem
+        names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
+        name = next(name for name in names if name.casefold() not in stems)
+        stems[name.casefold()] = name
+    return list(stems.values())

@@ -42,7 +42,9 @@ class Footprint:
         pixels = pixels if len(pixels) else self._pixels[self._kept]
         here, right, down = (self._on_level(pixels + step) for step in ((0, 0), (1, 0), (0, 1)))
         if crs_.is_geographic(crs):
-            areas = np.linalg.norm(np.cross(right - here, down - here), axis=-1) / crs_.metres_per_unit(crs) ** 2
+            areas = (
+                np.linalg.norm(np.cross(right - here, down - here), axis=-1) / crs_.metres_per_unit(crs) ** 2
+            )
         else:
             x, y, _ = self.camera.frame.to_crs(crs, np.stack([here, right, down]))
             areas = np.abs((x[1] - x[0]) * (y[2] - y[0]) - (x[2] - x[0]) * (y[1] - y[0]))
@@ -54,7 +56,9 @@ class Footprint:
         if not isinstance(self.terrain, DemTerrain):
             return box, 0.0
         left, bottom, right, top = box
-        x, y = np.meshgrid(np.linspace(left, right, _GROUND_SAMPLES), np.linspace(bottom, top, _GROUND_SAMPLES))
+        x, y = np.meshgrid(
+            np.linspace(left, right, _GROUND_SAMPLES), np.linspace(bottom, top, _GROUND_SAMPLES)
+        )
         heights = self.terrain.sample(crs, x, y)
         seen = self._sees(crs, x, y, np.where(np.isnan(heights), self._level_m, heights))
         missing = float(np.isnan(heights[seen]).mean()) if seen.any() else 0.0
@@ -102,7 +106,12 @@ class Footprint:
         south, north = self._sees(crs, np.zeros(2), np.array([-quarter, quarter]), np.full(2, self._level_m))
         if south or north or right - left > 4 * quarter:
             left, right = -2 * quarter, 2 * quarter
-        return left, -quarter if south else max(bottom, -quarter), right, quarter if north else min(top, quarter)
+        return (
+            left,
+            -quarter if south else max(bottom, -quarter),
+            right,
+            quarter if north else min(top, quarter),
+        )
 
     def _wander(self, coordinates: Floats) -> float:
         """How far hills can push the picture's edge out between two rays, judged by how it bends at them."""

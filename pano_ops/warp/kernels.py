@@ -36,7 +36,9 @@ def limits_of(dtype: np.dtype[Any]) -> Limits:
 
 
 @_compiled
-def interpolate_heights(terms: Array, xs: Array, ys: Array, cells: Array, has_voids: bool, out: Array) -> None:
+def interpolate_heights(
+    terms: Array, xs: Array, ys: Array, cells: Array, has_voids: bool, out: Array
+) -> None:
     """Bilinear heights. ``terms[axis, j, i]`` multiplies ``y**j * x**i`` and counts from cell centres."""
     flat, stride = cells.reshape(-1), _index(cells.shape[1])
     count = len(xs)
@@ -110,7 +112,10 @@ def mark_inside(lookup: Array, box: Box, inside: Array) -> tuple[int, int, int, 
         marks[i] = seen
         col, row = np.int32(np.floor(x if seen else _ZERO)), np.int32(np.floor(y if seen else _ZERO))
         left, top = min(left, col if seen else far), min(top, row if seen else far)
-        right, bottom = max(right, col if seen else np.int32(-far)), max(bottom, row if seen else np.int32(-far))
+        right, bottom = (
+            max(right, col if seen else np.int32(-far)),
+            max(bottom, row if seen else np.int32(-far)),
+        )
     return int(left), int(top), int(right), int(bottom)
 
 
@@ -125,7 +130,9 @@ def nearest(values: Array, lookup: Array, left: int, top: int, inside: Array, ou
 
 
 @_compiled
-def bilinear(values: Array, lookup: Array, left: int, top: int, inside: Array, rounds: bool, out: Array) -> None:
+def bilinear(
+    values: Array, lookup: Array, left: int, top: int, inside: Array, rounds: bool, out: Array
+) -> None:
     stride, count = _index(values.shape[2]), inside.shape[1]
     at, right, down = np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32)
     corners = np.empty((4, count), values.dtype)

@@ -63,7 +63,9 @@ class Cell:
             middle, half = _middle_and_half(self.ground)
             cells = (cells - np.float32(middle)) / np.float32(half)
             has_voids = bool(np.isnan(cells).any())
-            kernels.interpolate_heights(self.ground.terms.astype(np.float32), xs, ys, cells, has_voids, heights)
+            kernels.interpolate_heights(
+                self.ground.terms.astype(np.float32), xs, ys, cells, has_voids, heights
+            )
         terms = self.terms / 2**level
         origin = np.floor(terms[:, 0, 0, 0])
         terms[:, 0, 0, 0] -= origin

@@ -50,7 +50,9 @@ class Mosaic:
         return array(values, ((layout.bands,), *chunks), layout.dtype), array(valid, chunks, bool)
 
 
-def _tile(views: list[View], tile: Window, layout: Layout, resampling: str, exact: bool) -> tuple[Array, Mask]:
+def _tile(
+    views: list[View], tile: Window, layout: Layout, resampling: str, exact: bool
+) -> tuple[Array, Mask]:
     """Each pixel comes from the view that looks at it most squarely."""
     values, valid = np.zeros((layout.bands, *tile.shape), layout.dtype), np.zeros(tile.shape, bool)
     if layout.dtype.kind == "f":

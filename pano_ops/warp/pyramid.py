@@ -8,9 +8,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pano_ops.arrays import Pixels, Size, Window
+from pano_ops.errors import InputError
 from pano_ops.warp.cache import BLOCKS
 
 _DERIVED_SIDE = 512
+_DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
+_LONGEST_SIDE = 4_000_000
+_MOST_PIXELS = 2e12
+_MOST_BANDS = 64
 
 
 class Layout(NamedTuple):
@@ -25,6 +30,21 @@ class Layout(NamedTuple):
 
     def window(self, level: int) -> Window:
         return Window(0, 0, -(-self.size[0] >> level), -(-self.size[1] >> level))
+
+
+def checked(name: str, size: Size, bands: int, dtype: Any, is_rgb: bool) -> Layout:
+    """The layout of an image with no stored levels, if the warp can take it."""
+    kind = np.dtype(dtype)
+    if kind.name not in _DTYPES:
+        raise InputError(f"{name}: has {kind.name} pixels. Convert them to one of {', '.join(_DTYPES)}.")
+    if not (0 < min(size) <= max(size) <= _LONGEST_SIDE and size[0] * size[1] <= _MOST_PIXELS):
+        raise InputError(
+            f"{name}: is {size[0]:,} x {size[1]:,} px; the limits are {_LONGEST_SIDE:,} a side and "
+            f"{_MOST_PIXELS:.0e} in all. Check that the file is whole, or cut it into parts."
+        )
+    if not 0 < bands <= _MOST_BANDS:
+        raise InputError(f"{name}: has {bands} bands; the limit is {_MOST_BANDS}. Keep those you need.")
+    return Layout(size, bands, kind.newbyteorder("="), is_rgb, 1, (1024, 1024))
 
 
 class PixelSource(Protocol):

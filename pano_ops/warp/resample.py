@@ -37,8 +37,7 @@ def _through(
                 out[:, *place], inside[place] = part.values, part.mask()
         return Pixels(out, inside)
 
-    window = Window(reach.left + col, reach.top + row, reach.right + col, reach.bottom + row)
-    values, valid = pyramid.read(shrinking.level, window)
+    values, valid = pyramid.read(shrinking.level, reach.moved(col, row))
     where = (lookup, reach.left, reach.top, inside)
     if valid is not None:
         own = np.zeros((1, *inside.shape), bool)

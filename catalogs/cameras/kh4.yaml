@@ -1,0 +1,5 @@
+name: CORONA KH-4, missions 9031 to 9062
+focal_mm: 609.6
+height_km: [180, 250]
+tilt_deg: 15
+sigmas: {nod_rate: 0.01}  # the lens slides instead of the camera nodding

@@ -1,0 +1,4 @@
+name: CORONA KH-4B, missions 1101 to 1117
+focal_mm: 609.6
+height_km: [150, 280]
+tilt_deg: 15

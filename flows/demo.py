@@ -1,0 +1,73 @@
+"""The Prefect flow behind ``pano demo``: simulate film, run its job, and measure the map against the truth."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from . import prefect_setup  # noqa: F401
+
+# isort: split
+import numpy as np
+from prefect import flow, task
+from prefect.cache_policies import NO_CACHE
+
+from pano_ops import progress
+from pano_ops.io.rasters import opened
+from pano_ops.simulate.scene import Scene, write_scene
+from pano_ops.simulate.shifts import patch_shifts
+
+from .demo_files import DemoFiles
+from .demo_picture import draw
+from .run import run_job
+
+
+@flow(name="pano-demo", persist_result=False)
+def demo(folder: str, overwrite: bool = False) -> str:
+    """Returns a few lines on what was made."""
+    files = DemoFiles.claim(folder, overwrite)
+    scene = _simulate(files.scene)
+    map_path = Path(run_job(str(files.job), overwrite))
+    error = _measure(files, scene, map_path)
+    return (
+        f"Map      {map_path}\nPicture  {files.picture}\nJob      {files.job}\n"
+        f"Error    {_in_words(error)}; see {files.error}"
+    )
+
+
+@task(name="simulate", cache_policy=NO_CACHE)
+def _simulate(folder: Path) -> Scene:
+    progress.report("Simulating a sweep", 0)
+    scene = write_scene(folder)
+    progress.report("Simulating a sweep", 1)
+    return scene
+
+
+@task(name="measure", cache_policy=NO_CACHE)
+def _measure(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
+    with opened(map_path) as made, opened(scene.truth) as truth, opened(scene.film) as scan:
+        ortho, valid, bounds, film = made.read(1), made.read_masks(1) > 0, made.bounds, scan.read(1)
+        window = truth.window(*bounds).round_offsets().round_lengths()
+        ground = truth.read(1, window=window, boundless=True)
+    misses = np.linalg.norm(patch_shifts(ground, ortho, valid), axis=1)
+    fit = json.loads((map_path.parent / "frames" / f"{scene.film.stem}.camera.json").read_bytes())["fit"]
+    error = {
+        "simulated": True,
+        "patches": len(misses),
+        "median_px": round(float(np.median(misses)), 3),
+        "p95_px": round(float(np.percentile(misses, 95)), 3),
+        "pixel_m": scene.res,
+        "check_points_rms_px": round(fit["check"]["rms_px"], 3),
+        "blunder_planted": scene.blunder_id,
+        "blunders_found": fit["rejected"],
+    }
+    files.error.write_text(json.dumps(error, indent=2) + "\n")
+    caption = f"Simulated KH-4B sweep, fitted to {fit['points_used']} points. Error: {_in_words(error)}."
+    draw(film, ortho, valid, tuple(bounds), caption, files.picture)
+    return error
+
+
+def _in_words(error: dict[str, Any]) -> str:
+    return (
+        f"median {error['median_px']:.2f} px ({error['median_px'] * error['pixel_m']:.0f} m) from the true ground, "
+        f"95% of {error['patches']} patches within {error['p95_px']:.2f} px"
+    )

@@ -1,0 +1,58 @@
+"""What the demo leaves in its folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pano_ops.errors import InputError
+from pano_ops.io.paths import PathLike, local
+
+_JOB = """\
+# Made by `pano demo`. Run it again with `pano run job.yaml`, or copy it to start a job of your own.
+frames:
+  - {image: scene/film.tif, points: scene/film.points.csv}
+preset: kh4b
+pixel_size: 196
+dem: scene/dem.tif
+output: {path: out, crs: "EPSG:32640", res: 60}
+"""
+
+
+@dataclass(frozen=True)
+class DemoFiles:
+    folder: Path
+
+    @staticmethod
+    def claim(folder: PathLike, overwrite: bool) -> "DemoFiles":
+        """A folder is the demo's own if it holds the demo's job, unchanged."""
+        files = DemoFiles(local(folder))
+        try:
+            if not (overwrite or (files.job.is_file() and files.job.read_bytes() == _JOB.encode())):
+                for path in (files.job, files.scene, files.picture, files.error):
+                    if path.exists():
+                        raise InputError(
+                            f"{path}: exists already and is not the demo's. "
+                            "Name another folder, or pass --overwrite to replace it."
+                        )
+            files.folder.mkdir(parents=True, exist_ok=True)
+            files.job.write_bytes(_JOB.encode())
+        except OSError as error:
+            raise InputError(
+                f"{files.folder}: cannot be written: {error.strerror}. Name another folder."
+            ) from None
+        return files
+
+    @property
+    def job(self) -> Path:
+        return self.folder / "job.yaml"
+
+    @property
+    def scene(self) -> Path:
+        return self.folder / "scene"
+
+    @property
+    def picture(self) -> Path:
+        return self.folder / "before_after.png"
+
+    @property
+    def error(self) -> Path:
+        return self.folder / "error.json"

@@ -1,0 +1,51 @@
+"""Flags that several commands share, and the reading of compound values."""
+
+import math
+import re
+from typing import Annotated
+
+from typer import Option
+
+from pano_ops.errors import InputError
+
+Dem = Annotated[
+    list[str] | None, Option("--dem", metavar="FILE", help="Heights: a file, folder or pattern. Repeatable.")
+]
+Height = Annotated[
+    float | None, Option(metavar="METRES", help="One height for all the ground, without a DEM.")
+]
+DemHeights = Annotated[
+    str | None,
+    Option(
+        metavar="DATUM",
+        help="Override the DEM's datum: camera (convert nothing), ellipsoid, egm96, egm2008, or a geoid grid.",
+    ),
+]
+DemUnits = Annotated[str | None, Option(metavar="UNIT", help="Override the DEM's unit: m, ft or us-ft.")]
+Poses = Annotated[
+    str | None, Option(metavar="FILE", help="Omega-phi-kappa poses, for a camera file of lens and sensor.")
+]
+WhichImage = Annotated[
+    str | None, Option("--image", metavar="FILE", help="Which image, where the files describe several.")
+]
+Nodata = Annotated[float | None, Option(metavar="VALUE", help="Take pixels of this value to be empty.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that another job made.")]
+
+
+def parse_size(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"\s*(\d{1,9})\s*[x×,*]\s*(\d{1,9})\s*", text, re.IGNORECASE)):
+        raise InputError(f"--size is {text!r}. Give width and height in pixels, as 106000x7900.")
+    return int(found[1]), int(found[2])
+
+
+def parse_priors(fixed: list[str], loose: list[str]) -> dict[str, tuple[float, float]]:
+    priors = {}
+    for flag, form, texts in (("--fix", "NAME=VALUE", fixed), ("--prior", "NAME=VALUE,SIGMA", loose)):
+        for text in texts:
+            name, _, numbers = text.partition("=")
+            try:
+                value, sigma = (numbers, "0") if flag == "--fix" else numbers.split(",")
+                priors[name.strip()] = float(value), math.inf if sigma.strip() == "free" else float(sigma)
+            except ValueError:
+                raise InputError(f"{flag} is {text!r}. Write it as {form}.") from None
+    return priors

@@ -1,0 +1,151 @@
+"""Fits what the user said, and where that goes badly, tries the usual mistakes to name the cause."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pano_ops.arrays import Size
+from pano_ops.errors import InputError
+from pano_ops.fit import screening
+from pano_ops.fit.doubts import describe, doubts, is_poor
+from pano_ops.fit.network import FIXED, Prior
+from pano_ops.fit.points import Points
+from pano_ops.fit.recipe import Hints, Recipe, Variant
+from pano_ops.fit.report import position
+from pano_ops.fit.resection import Resection
+from pano_ops.fit.trial import Measured, Trial
+from pano_ops.geodesy import crs as crs_
+from pano_ops.geodesy.frames import TangentFrame, WorldFrame
+
+_CLEARLY_BETTER = 0.6  # of the held-out error
+_FEWEST_TO_OVERRULE = 7
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The points have a CRS and heights. Without a ``frame``, one is set up in their middle."""
+
+    recipe: Recipe
+    points: Points
+    size: Size
+    hints: Hints
+    own_priors: Mapping[str, Prior]
+    frame: WorldFrame | None
+
+    def best(self, lost: list[str]) -> tuple[Variant, Trial, list[str]]:
+        """The fit and its warnings. ``lost`` says which points were set aside before, and why."""
+        control = ~self.points.is_check
+        world = self._measured(self._frame()).points[control] if control.any() else np.empty((0, 3))
+        fewest = self.recipe.variants[0].fewest_points
+        screening.require_enough(self.points.take(control), world, self.size, fewest, lost)
+        try:
+            variant, trial = self._run()
+        except InputError:
+            self._refuse_if_swapped(None)
+            if not self.hints.source or not (blind := replace(self, hints=Hints())._try()):
+                raise
+            warnings = [f"no camera with {self.hints.source} sees these points, so that was ignored."]
+            variant, trial = blind
+        else:
+            if is_poor(trial) or getattr(trial.camera, "mirrored", False):
+                self._refuse_if_swapped(trial)
+            variant, trial, warnings = self._hints_checked(variant, trial)
+        return variant, trial, [*warnings, *doubts(self.recipe, variant, trial, int(control.sum()))]
+
+    def _frame(self) -> WorldFrame:
+        points = self.points
+        assert points.crs
+        return self.frame or TangentFrame.amid(points.crs, points.heights, *points.ground[:, :2].T)
+
+    def _measured(self, frame: WorldFrame) -> Measured:
+        points = self.points
+        assert points.crs
+        return Measured(
+            frame.from_crs(points.crs, *points.ground.T),
+            np.where(np.isnan(points.ground_sigma), FIXED, points.ground_sigma),
+            points.pixels,
+            np.where(np.isnan(points.pixel_sigma), 1.0, points.pixel_sigma),
+        )
+
+    def _run(self) -> tuple[Variant, Trial]:
+        frame, hints = self._frame(), self.hints
+        if (focal := self.own_priors.get("focal_px")) and 0 <= focal.sigma < focal.value / 10:
+            hints = replace(hints, focal_px=focal.value)
+        resection = Resection(self.recipe, frame, self.size, self._measured(frame), hints, self.own_priors)
+        try:
+            with np.errstate(all="ignore"):
+                return resection.run(~self.points.is_check)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the points do not determine a camera. Spread them over the picture, and check any priors."
+            ) from None
+
+    def _try(self) -> tuple[Variant, Trial] | None:
+        try:
+            return self._run()
+        except InputError:
+            return None
+
+    def _refuse_if_swapped(self, trial: Trial | None) -> None:
+        points = self.points
+        assert points.crs
+        ground = points.ground[:, [1, 0, 2]]
+        if not crs_.is_geographic(points.crs) or np.abs(ground[:, 1]).max() > crs_.full_turn(points.crs) / 4:
+            return
+        swapped = replace(self, points=replace(points, ground=ground))._try()
+        if swapped and not is_poor(swapped[1]) and (trial is None or _beats(swapped[1], trial)):
+            as_given = f"{trial.rms_px:.3g} px" if trial else "no camera at all"
+            raise InputError(
+                f"latitude and longitude seem to be swapped: the other way round they fit to "
+                f"{swapped[1].rms_px:.3g} px, against {as_given}. Exchange the two columns' names."
+            )
+
+    def _hints_checked(self, variant: Variant, trial: Trial) -> tuple[Variant, Trial, list[str]]:
+        """A preset or focal length that the points contradict is dropped."""
+        hints, warnings = self.hints, []
+        if not hints.source or self.frame:
+            return variant, trial, []
+        place = position(trial.camera)
+        low, high = hints.height_range_m or (-math.inf, math.inf)
+        misplaced = place is not None and not 0.85 * low < place["height_m"] < 1.15 * high
+        if misplaced or is_poor(trial) or self._strains(trial):
+            blind = replace(self, hints=Hints())._try()
+            if blind and _beats(blind[1], trial):
+                focal_px = blind[1].camera.parameters["focal_px"]
+                return *blind, [
+                    f"{hints.source} is implausible for these points: it gives {describe(trial)}. It was "
+                    f"ignored; the points alone give {describe(blind[1])}, with a focal length of "
+                    f"{focal_px:.0f} px. Check --preset, --focal-length and --pixel-size."
+                ]
+        if misplaced:
+            warnings.append(
+                f"{hints.source} flew at {low / 1000:g} to {high / 1000:g} km, so {describe(trial)} are "
+                "implausible. Check --preset and --pixel-size."
+            )
+        return variant, trial, warnings
+
+    def _strains(self, trial: Trial) -> bool:
+        """Whether the residuals fall away once the hints let go; much quicker than a new search."""
+        priors = self.recipe.priors(trial.camera, trial.measured.points[trial.used], Hints())
+        with np.errstate(all="ignore"):
+            freed = Trial.fit(
+                trial.camera,
+                {name: priors[name] for name in trial.priors if name in priors} | dict(self.own_priors),
+                trial.measured,
+                trial.used,
+                trial.noise,
+                tolerance=0.05,
+            )
+        return freed.rms_px < 0.75 * trial.rms_px
+
+
+def _beats(rival: Trial, trial: Trial) -> bool:
+    """On points that neither was fitted to, so that more freedom or more rejections win nothing."""
+
+    def error(one: Trial) -> float:
+        misses = np.linalg.norm(one.held_out_misses[rival.used | trial.used], axis=1)
+        return float(np.median(np.nan_to_num(misses, nan=np.inf)))
+
+    return bool(rival.used.sum() >= _FEWEST_TO_OVERRULE and error(rival) < _CLEARLY_BETTER * error(trial))

@@ -1,0 +1,65 @@
+"""What a user should hear about a fit that went through."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pano_ops.arrays import stack
+from pano_ops.fit.derivatives import slopes_at
+from pano_ops.fit.recipe import Recipe, Variant
+from pano_ops.fit.report import position
+from pano_ops.fit.trial import Trial
+
+_LOOSE_TIMES_NOISE = 8.0
+_LOOSE_PX = 3.0
+
+
+def is_poor(trial: Trial) -> bool:
+    """Worse than careful pointing on distorted film would explain."""
+    return trial.rms_px > max(4.0, max(trial.camera.size) / 3000)
+
+
+def describe(trial: Trial) -> str:
+    text = f"a residual of {trial.rms_px:.3g} px"
+    if place := position(trial.camera):
+        height = place["height_m"]
+        text += " and a camera height of " + (
+            f"{height / 1000:.0f} km" if height > 2e4 else f"{height:.0f} m"
+        )
+    return text
+
+
+def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int) -> Iterator[str]:
+    used, fullest = int(trial.used.sum()), recipe.variants[-1]
+    if used < fullest.fewest_points:
+        yield (
+            f"{used} points support only a simpler model, '{variant.name}'; "
+            f"the {fullest.name} one needs {fullest.fewest_points}."
+        )
+    if trial.is_underground:
+        yield "the camera is under the ground. Check the points' heights, and add points on hills and in valleys."
+    if is_poor(trial):
+        yield f"the fit is poor, with {describe(trial)}. Check --model, --crs and the points' heights."
+    if offered - used > max(offered / 4, 2):
+        yield f"{offered - used} of {offered} points are blunders. Check that the rest are the right ones."
+    if getattr(trial.camera, "mirrored", False):
+        yield "the scan is mirrored, which the camera allows for. If it is not, x and y are swapped in the points."
+    if (loosest := _loosest_px(trial)) > max(_LOOSE_TIMES_NOISE * trial.rms_px, _LOOSE_PX):
+        yield (
+            f"away from the points the camera is uncertain by up to {loosest:.0f} px. "
+            "Add points near the picture's ends and edges."
+        )
+
+
+def _loosest_px(trial: Trial) -> float:
+    """The camera's own uncertainty at the corners and edges of the picture."""
+    camera, shares = trial.camera, np.array([0.02, 0.5, 0.98])
+    origins, directions = camera.pixel_to_ray(stack(shares, shares[:, None]).reshape(-1, 2) * camera.size)
+    level = np.median(camera.frame.to_crs(camera.frame.crs, trial.measured.points[trial.used])[2])
+    distances = camera.frame.span_below(origins, directions, float(level))[0]
+    points = (origins + distances[:, None] * directions)[distances > 0]
+    if not len(points):
+        return 0.0
+    slopes = slopes_at(camera, list(trial.priors), points)[..., :-3]
+    return math.sqrt(max(np.einsum("nik,kl,nil->n", slopes, trial.solution.covariance, slopes).max(), 0))

@@ -1,0 +1,119 @@
+"""What a fit found, and how far it can be trusted."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Mask
+from pano_ops.cameras import Camera
+from pano_ops.cameras.contract import to_file_units
+from pano_ops.fit.points import Points
+from pano_ops.fit.recipe import Variant
+from pano_ops.fit.trial import Trial
+from pano_ops.geodesy import crs as crs_
+
+_END_SHARE = 0.2  # of the picture's longer side, at each end
+_LEAST_REDUNDANCY = 2.5  # to leave a point out and still test the others
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted camera. ``rms_px`` is over the points used, and ``rejected`` names those set aside."""
+
+    camera: Camera
+    rms_px: float
+    rejected: tuple[str, ...]
+    _summary: Mapping[str, Any] = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """Accuracy, parameters with their sigmas, every residual, and warnings, ready for JSON."""
+        return copy.deepcopy(dict(self._summary))
+
+
+def report(
+    points: Points,
+    variant: Variant,
+    trial: Trial,
+    unusable: Sequence[tuple[str, str]],
+    warnings: Sequence[str],
+) -> Fit:
+    """``unusable`` are the ids that never reached the solver, each with its reason."""
+    camera, used, is_check = trial.camera, trial.used, points.is_check
+    own, held_out = (_distances(trial, misses) for misses in (trial.misses, trial.held_out_misses))
+    if trial.redundancy < _LEAST_REDUNDANCY:
+        held_out[used] = np.nan
+    long_axis = int(np.argmax(camera.size))
+    at_ends = np.abs(points.pixels[:, long_axis] / camera.size[long_axis] - 0.5) > 0.5 - _END_SHARE
+    statuses = np.where(is_check, "check", np.where(used, "used", "blunder")).tolist()
+    residuals = [
+        {"id": name, "status": status, "col": _number(col), "row": _number(row)}
+        | {"col_px": _number(miss[0]), "row_px": _number(miss[1])}
+        | {"held_out_px": _number(distance[0]), "held_out_m": _number(distance[1])}
+        for name, status, (col, row), miss, distance in zip(
+            points.ids.tolist(), statuses, points.pixels, trial.misses, held_out, strict=True
+        )
+    ] + [{"id": name, "status": reason} for name, reason in unusable]
+    rejected = [*points.ids[~used & ~is_check].tolist(), *(name for name, _ in unusable)]
+    summary = {
+        "model": camera.model,
+        "variant": variant.name,
+        "points_used": int(used.sum()),
+        "rms_px": _number(trial.rms_px),
+        "rms_m": _number(_rms(own[used, 1])),
+        "rejected": rejected,
+        "check": _accuracy(held_out, is_check, at_ends),
+        "leave_one_out": _accuracy(held_out, used, at_ends),
+        "position": position(camera),
+        "warnings": list(warnings),
+        "sigmas": _sigmas(trial),
+        "residuals": residuals,
+    }
+    return Fit(camera, trial.rms_px, tuple(rejected), summary)
+
+
+def position(camera: Camera) -> dict[str, float] | None:
+    if (viewpoint := camera._viewpoint()) is None:
+        return None
+    base = crs_.geographic(camera.frame.crs)
+    lon, lat, height = (float(value) for value in camera.frame.to_crs(base, viewpoint))
+    degrees = 360 / crs_.full_turn(base)
+    return {"lon": round(lon * degrees, 7), "lat": round(lat * degrees, 7), "height_m": round(height, 2)}
+
+
+def _distances(trial: Trial, misses: Floats) -> Floats:
+    """``(n, 2)``: in pixels, and in metres along level ground."""
+    seen = np.isfinite(misses).all(axis=1)
+    on_ground = np.linalg.pinv(trial.solution.slopes.by_point[..., :2]) @ np.nan_to_num(misses)[..., None]
+    metres = np.where(seen, np.linalg.norm(on_ground[..., 0], axis=1), np.nan)
+    return np.column_stack([np.linalg.norm(misses, axis=1), metres])
+
+
+def _accuracy(distances: Floats, among: Mask, at_ends: Mask) -> dict[str, Any] | None:
+    def figures(rows: Mask) -> dict[str, Any] | None:
+        px, metres = distances[rows & np.isfinite(distances[:, 0])].T
+        if not px.size:
+            return None
+        values = {"rms_px": _rms(px), "median_px": np.median(px), "max_px": px.max()}
+        values |= {"rms_m": _rms(metres), "median_m": np.median(metres), "max_m": metres.max()}
+        return {"points": px.size} | {name: _number(value) for name, value in values.items()}
+
+    whole = figures(among)
+    return whole and whole | {"ends": figures(among & at_ends), "middle": figures(among & ~at_ends)}
+
+
+def _sigmas(trial: Trial) -> dict[str, float | None]:
+    sigmas = np.sqrt(np.diag(trial.solution.covariance))
+    named = (to_file_units(name, sigma) for name, sigma in zip(trial.priors, sigmas, strict=True))
+    return {name: _number(sigma, digits=3) for name, sigma in named}
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _number(value: float, digits: int = 9) -> float | None:
+    return float(f"{value:.{digits}g}") if math.isfinite(value) else None

@@ -1,0 +1,113 @@
+"""Whatever a user may call an image: a raster file, a store, or an xarray object."""
+
+import logging
+import os
+import shutil
+import tempfile
+import threading
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from pano_ops.arrays import Pixels, Window
+from pano_ops.errors import InputError
+from pano_ops.io.paths import PathLike, existing
+from pano_ops.io.rasters import Raster
+from pano_ops.warp.pyramid import Layout, PixelSource, checked
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+log = logging.getLogger(__name__)
+
+Image: TypeAlias = "PathLike | xr.Dataset | xr.DataArray"
+
+
+def open_image(image: Image, nodata: float | None = None) -> PixelSource:
+    if not isinstance(image, str | os.PathLike):
+        return _Labelled.of(image, nodata)
+    path = existing(image)
+    if path.is_dir():
+        from pano_ops.io.store import Store
+
+        if nodata is not None:
+            raise InputError(f"{path}: a store keeps its own validity. Pass --nodata to `pano ingest`.")
+        return Store.open(path)
+    return seekable(Raster.open(path, nodata))
+
+
+def seekable(raster: Raster) -> PixelSource:
+    return _Spooled(raster) if raster.streamed else raster
+
+
+class _Spooled:
+    """A file that decodes only from top to bottom. The first read copies it into a temporary store."""
+
+    def __init__(self, raster: Raster) -> None:
+        self._raster, self._lock = raster, threading.Lock()
+        self._copy: PixelSource | InputError | None = None
+        self.name, self.layout = raster.name, raster.layout
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Spooled, (self._raster,)
+
+    def read(self, level: int, window: Window) -> Pixels:
+        with self._lock:
+            if self._copy is None:
+                try:
+                    self._copy = self._spool()
+                except InputError as error:
+                    self._copy = error
+        if isinstance(self._copy, InputError):
+            raise self._copy
+        return self._copy.read(level, window)
+
+    def _spool(self) -> PixelSource:
+        from pano_ops.io.store import write_store
+
+        log.info("%s is not tiled, so it is copied first; `pano ingest` does that once for all.", self.name)
+        try:
+            folder = tempfile.mkdtemp(prefix="pano-")
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            return write_store(self._raster, Path(folder, "image.zarr"))
+        except OSError as error:
+            raise InputError(
+                f"{self.name}: cannot be copied to {tempfile.gettempdir()}: {error.strerror}. "
+                "Set TMPDIR to a larger disk, or run `pano ingest` first."
+            ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class _Labelled:
+    name: str
+    layout: Layout
+    values: "xr.DataArray"
+    valid: "xr.DataArray | None"
+    nodata: float | None
+
+    @staticmethod
+    def of(image: Any, nodata: float | None) -> "_Labelled":
+        name = str(getattr(image, "encoding", {}).get("source", "the array"))
+        variables = getattr(image, "data_vars", {"image": image})
+        values = variables.get("image")
+        dims = set(getattr(values, "dims", ()))
+        if not {"x", "y"} <= dims <= {"band", "x", "y"}:
+            raise InputError(
+                f"{name}: is not an image. Give a path, a DataArray with dimensions y, x and optionally "
+                "band, or a Dataset with one named 'image'."
+            )
+        values = (values if "band" in dims else values.expand_dims("band")).transpose("band", "y", "x")
+        bands, height, width = values.shape
+        layout = checked(name, (width, height), bands, values.dtype, bands == 3)
+        return _Labelled(name, layout, values, variables.get("valid"), nodata)
+
+    def read(self, level: int, window: Window) -> Pixels:
+        def part(array: "xr.DataArray", dtype: Any) -> Any:
+            cut = array.isel(y=slice(window.top, window.bottom), x=slice(window.left, window.right))
+            return np.asarray(cut.transpose(..., "y", "x").compute(scheduler="synchronous"), dtype)
+
+        valid = None if self.valid is None else part(self.valid, bool)
+        return Pixels.without_gaps(part(self.values, self.layout.dtype), valid, self.nodata)

@@ -1,0 +1,142 @@
+"""Any raster that GDAL reads, window by window. Where the file says it lies on the map is not read here."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from pano_ops.arrays import Array, Pixels, Window
+from pano_ops.errors import InputError
+from pano_ops.io.paths import PathLike, existing
+from pano_ops.warp.pyramid import Layout, checked
+
+_BLOCK_SIDE = 1024
+_WHOLE_BYTES = 48 * 2**20
+_WIDEST_STRIP = 8192
+_STREAMED_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP", "AAIGrid", "XYZ")
+_SETTINGS = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # archive folders hold thousands of files
+    "GDAL_NUM_THREADS": "1",  # Dask has the threads
+    "GTIFF_REPORT_COMPD_CS": "YES",
+    "GDAL_ALLOW_LARGE_LIBJPEG_MEM_ALLOC": "YES",
+}
+
+# Scans have no place on the map. This silences our own opening of them, and nobody else's.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=r"pano_ops\.")
+
+
+@contextmanager
+def opened(path: Path, **settings: Any) -> Iterator[Any]:
+    with rasterio.Env(**_SETTINGS | settings):
+        try:
+            dataset = rasterio.DatasetReader(path.absolute())
+        except RasterioError:
+            cause = "is a folder" if path.is_dir() else "is not an image, or is damaged or cut short"
+            raise InputError(f"{path}: {cause}. Give a whole TIFF, JPEG 2000, PNG or JPEG file.") from None
+        try:
+            yield dataset
+        except RasterioError:
+            raise InputError(f"{path}: is damaged or cut short. Copy or download it again.") from None
+        finally:
+            dataset.close()
+
+
+@dataclass(frozen=True)
+class Raster:
+    """The file is opened anew for each read, so this value travels between threads and processes.
+
+    A ``streamed`` file is too large to hold, and decodes quickly only from top to bottom.
+    """
+
+    path: Path
+    layout: Layout
+    streamed: bool
+    indexes: tuple[int, ...]
+    palette: Array | None
+    nodata: float | None
+    has_mask: bool
+    is_plain_strips: bool
+
+    @staticmethod
+    def open(path: PathLike, nodata: float | None = None, *, zero_is_black: bool = True) -> "Raster":
+        """Scans often declare 0 as nodata, which would punch holes in shadows; that must be asked for."""
+        file = existing(path)
+        with opened(file) as dataset:
+            kinds = dataset.colorinterp
+            indexes = tuple(i for i in dataset.indexes if kinds[i - 1] != ColorInterp.alpha)
+            if not indexes:
+                raise InputError(f"{file}: holds no picture of its own. Export one layer as a TIFF.")
+            palette = _palette(dataset) if kinds[0] == ColorInterp.palette else None
+            bands = len(indexes) if palette is None else len(palette)
+            if nodata is None and not (zero_is_black and dataset.nodata == 0):
+                nodata = dataset.nodata
+            is_rgb = kinds[0] == ColorInterp.red or bands == 3
+            dtype = "complex64" if "complex" in dataset.dtypes[0] else dataset.dtypes[0]
+            layout = checked(
+                str(file), dataset.shape[::-1], bands, dtype if palette is None else "uint8", is_rgb
+            )
+            has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[0]
+            plain = dataset.driver == "GTiff" and dataset.compression is None and palette is None
+            plain = plain and dataset.block_shapes[0][1] == dataset.width and not has_mask
+            block = _best_block(dataset, layout, plain)
+            layout = layout._replace(block=block or layout.block)
+            return Raster(file, layout, block is None, indexes, palette, nodata, has_mask, plain)
+
+    @property
+    def name(self) -> str:
+        return str(self.path)
+
+    @property
+    def may_have_gaps(self) -> bool:
+        return self.has_mask or self.nodata is not None or self.layout.dtype.kind == "f"
+
+    def read(self, level: int, window: Window) -> Pixels:
+        # Direct reading takes only the wanted part of each strip.
+        with opened(self.path, GTIFF_DIRECT_IO="YES" if self.is_plain_strips else "NO") as dataset:
+            return self._read(dataset, window)
+
+    def stream(self, rows: int) -> Iterator[tuple[Window, Pixels]]:
+        whole = self.layout.window(0)
+        with opened(self.path, GDAL_CACHEMAX=32 * 2**20) as dataset:
+            for band in whole.blocks(rows, whole.right):
+                yield band.overlap(whole), self._read(dataset, band.overlap(whole))
+
+    def _read(self, dataset: Any, window: Window) -> Pixels:
+        where = ((window.top, window.bottom), (window.left, window.right))
+        values = dataset.read(self.indexes, window=where)
+        valid = dataset.read_masks(self.indexes[0], window=where) > 0 if self.has_mask else None
+        pixels = Pixels.without_gaps(values, valid, self.nodata)
+        if self.palette is None:
+            return pixels
+        return Pixels.without_gaps(self.palette.take(values[0], axis=1, mode="clip"), pixels.valid)
+
+
+def _palette(dataset: Any) -> Array:
+    """``(band, index)``, with one band where all its colours are grey."""
+    entries = dataset.colormap(1)
+    colours = np.array([entries[index][:3] for index in range(len(entries))], np.uint8).T
+    return colours[:1] if (colours == colours[0]).all() else colours
+
+
+def _best_block(dataset: Any, layout: Layout, is_plain_strips: bool) -> tuple[int, int] | None:
+    """Whole blocks of the file, about a megapixel together; None if it has none that are small."""
+    (width, height), (rows, cols) = layout.size, dataset.block_shapes[0]
+    pixel_bytes = layout.bands * layout.dtype.itemsize
+    if dataset.driver in _STREAMED_DRIVERS or (cols == width and dataset.compression and rows == 1):
+        # GDAL also shows one huge compressed strip as single rows, which can only be decoded in order.
+        one_piece = dataset.driver != "GTiff" or not dataset.get_tag_item("BLOCK_OFFSET_0_1", "TIFF", bidx=1)
+        if one_piece:
+            return (height, width) if width * height * pixel_bytes <= _WHOLE_BYTES else None
+    if is_plain_strips or dataset.driver == "VRT":
+        return _BLOCK_SIDE, _BLOCK_SIDE
+    if rows * cols * pixel_bytes > _WHOLE_BYTES or cols > _WIDEST_STRIP:
+        return None
+    cols *= max(_BLOCK_SIDE // cols, 1)
+    return rows * max(_BLOCK_SIDE**2 // (rows * cols), 1), cols

@@ -1,0 +1,174 @@
+"""The image store: a chunked zarr pyramid that plain ``xarray.open_zarr`` opens. See docs/outputs.md."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numcodecs import Zstd
+
+from pano_ops.arrays import Pixels, Window
+from pano_ops.errors import InputError
+from pano_ops.io import parallel
+from pano_ops.io.output import STAMP_KEY
+from pano_ops.io.rasters import Raster
+from pano_ops.warp.pyramid import Layout, Pyramid
+
+FORMAT_KEY = "pano_ops"
+VERSION = 1
+
+_CHUNK_SIDE = 1024
+_STREAM_BYTES = 192 * 2**20
+
+
+@dataclass(frozen=True)
+class Store:
+    path: Path
+    layout: Layout
+    has_gaps: bool
+
+    @staticmethod
+    def open(path: Path) -> "Store":
+        about = read_attributes(path).get(FORMAT_KEY)
+        if not isinstance(about, dict) or about.get("kind") != "image":
+            raise InputError(f"{path}: is a folder, and not one made by `pano ingest`. Give an image file.")
+        if about.get("version") != VERSION:
+            raise InputError(f"{path}: has format version {about.get('version')}. Upgrade pano-ops.")
+        try:
+            image = _array(path / "image")
+            bands, height, width = image.shape
+            block = (image.chunks[1], image.chunks[2])
+            layout = Layout((width, height), bands, image.dtype, about["rgb"], int(about["levels"]), block)
+            return Store(path, layout, about["has_gaps"])
+        except (KeyError, OSError, TypeError, ValueError):
+            raise _damaged(path) from None
+
+    @property
+    def name(self) -> str:
+        return str(self.path)
+
+    def read(self, level: int, window: Window) -> Pixels:
+        place = window.within(self.layout.window(level))
+        try:
+            self._check_chunks(level, window)
+            image, valid = self._arrays(level)
+            return Pixels.without_gaps(image[:, *place], None if valid is None else valid[place] > 0)
+        except (OSError, RuntimeError, ValueError):
+            raise _damaged(self.path) from None
+
+    def _check_chunks(self, level: int, window: Window) -> None:
+        """zarr would read a lost chunk as black."""
+        rows, cols = self.layout.block
+        for block in window.blocks(rows, cols):
+            (self._folder(level) / "image" / f"0.{block.top // rows}.{block.left // cols}").stat()
+
+    def _folder(self, level: int) -> Path:
+        return self.path.absolute() / (str(level) if level else "")
+
+    def _arrays(self, level: int) -> tuple[Any, Any]:
+        if level not in self._open_arrays:
+            folder = self._folder(level)
+            valid = _array(folder / "valid") if self.has_gaps else None
+            self._open_arrays[level] = _array(folder / "image"), valid
+        return self._open_arrays[level]
+
+    @cached_property
+    def _open_arrays(self) -> dict[int, tuple[Any, Any]]:
+        return {}
+
+
+def read_attributes(path: Path) -> dict[str, Any]:
+    try:
+        attributes = json.loads((path / ".zattrs").read_bytes())
+    except (OSError, RecursionError, ValueError):
+        return {}
+    return attributes if isinstance(attributes, dict) else {}
+
+
+def read_stamp(path: Path) -> str | None:
+    return read_attributes(path).get(STAMP_KEY)
+
+
+def write_store(raster: Raster, path: Path, stamp: str = "", **about: Any) -> Store:
+    """Each task writes one whole chunk. A level is made from the one below, once that is on disk."""
+    width, height = raster.layout.size
+    rows = _CHUNK_SIDE
+    row_bytes = width * raster.layout.bands * raster.layout.dtype.itemsize
+    while raster.streamed and rows > 16 and rows * row_bytes > _STREAM_BYTES:
+        rows //= 2
+    levels = 1 + ((max(width, height) - 1) // _CHUNK_SIDE).bit_length()
+    layout = raster.layout._replace(levels=levels, block=(rows, _CHUNK_SIDE))
+    about |= {"kind": "image", "version": VERSION, "levels": levels, "rgb": layout.is_rgb}
+    attributes = {FORMAT_KEY: about | {"has_gaps": raster.may_have_gaps}, STAMP_KEY: stamp}
+    root = zarr.create_group(path.absolute(), zarr_format=2, attributes=attributes)
+
+    label, source = f"Ingesting {raster.path.name}", Pyramid(raster)
+    for level in range(levels):
+        target = _Level(root.create_group(str(level)) if level else root, layout, level, raster.may_have_gaps)
+        whole, span = layout.window(level), (1 - 4.0**-level, 1 - 4.0 ** -(level + 1) * (level < levels - 1))
+        if raster.streamed and level == 0:
+            for band, pixels in raster.stream(rows):
+                tasks = [
+                    parallel.task(target.write, pixels.crop(*block.within(band)), block)
+                    for block in _chunks(band, layout)
+                ]
+                parallel.run(tasks, label, (span[1] * band.top / height, span[1] * band.bottom / height))
+                del pixels, tasks
+        else:
+            tasks = [parallel.task(target.copy, source, block) for block in _chunks(whole, layout)]
+            parallel.run(tasks, label, span)
+        source = Pyramid(Store(path, layout._replace(levels=level + 1), raster.may_have_gaps))
+    zarr.consolidate_metadata(root.store)
+    return Store(path, layout, raster.may_have_gaps)
+
+
+def _chunks(window: Window, layout: Layout) -> list[Window]:
+    return [block.overlap(window) for block in window.blocks(*layout.block)]
+
+
+class _Level:
+    """The arrays of one level, being written."""
+
+    def __init__(self, group: zarr.Group, layout: Layout, level: int, has_gaps: bool) -> None:
+        def create(name: str, dims: list[str], shape: Any, chunks: Any, dtype: Any, **more: str) -> Any:
+            return group.create_array(
+                name,
+                shape=shape,
+                chunks=chunks,
+                dtype=dtype,
+                compressors=Zstd(level=1),
+                fill_value=None,  # xarray would turn any fill value into NaN
+                attributes={"_ARRAY_DIMENSIONS": dims, **more},
+                config={"write_empty_chunks": True},
+            )
+
+        self._level, self._whole = level, layout.window(level)
+        shape, bands = self._whole.shape, layout.bands
+        self._image = create(
+            "image", ["band", "y", "x"], (bands, *shape), (bands, *layout.block), layout.dtype
+        )
+        self._valid = create("valid", ["y", "x"], shape, layout.block, bool) if has_gaps else None
+        for name, count in zip("yx", shape, strict=True):
+            create(name, [name], (count,), (count,), float)[:] = (np.arange(count) + 0.5) * 2**level
+
+    def copy(self, source: Pyramid, window: Window) -> None:
+        self.write((source.derive if self._level else source.read)(self._level, window), window)
+
+    def write(self, pixels: Pixels, window: Window) -> None:
+        place, (values, valid) = window.within(self._whole), pixels
+        if valid is not None and values.dtype.kind == "f":
+            values = np.where(valid, values, np.nan)
+        self._image[:, *place] = values
+        if self._valid is not None:
+            self._valid[place] = pixels.mask()
+
+
+def _array(path: Path) -> Any:
+    return zarr.open_array(path, mode="r", zarr_format=2)
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path}: is damaged or partly missing. Copy it again, or ingest the image again.")

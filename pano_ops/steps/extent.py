@@ -1,0 +1,146 @@
+"""Chooses a map's CRS, resolution and bounds, and refuses one that no real job would want."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pano_ops.arrays import Size, Window, wrapped
+from pano_ops.errors import InputError, blaming
+from pano_ops.geodesy import crs as crs_
+from pano_ops.surfaces.grid import Bounds, Grid
+from pano_ops.warp.footprint import STEEPEST_DEG, Footprint
+
+log = logging.getLogger(__name__)
+
+_MOST_PIXELS = 1e12
+_LONGEST_SIDE = 4_000_000
+_ALWAYS_ALLOWED_PIXELS = 1e9
+# A sweep that lies diagonally on the map fills a twentieth of its box; a wild pose fills far less.
+_MOST_GROWTH = 200
+_MOST_GROWTH_WHEN_ASKED = 20_000
+_MOST_EMPTINESS = 50
+
+
+@dataclass(frozen=True)
+class Frame:
+    name: str
+    size: Size
+    footprint: Footprint
+
+
+def plan_grid(
+    frames: Sequence[Frame], crs: str | None, res: float | None, bounds: Sequence[float] | None
+) -> tuple[Grid, list[Window]]:
+    """The grid, and the part of it that each frame can reach."""
+    _check(res, bounds)
+    map_crs = crs_.horizontal(str(crs)) if crs else _default_crs(frames)
+    side = float(res or _default_res(frames, map_crs))
+    boxes = [_box(frame, map_crs) for frame in frames]
+    if bounds is None:
+        grid = Grid.covering(map_crs, _union(boxes, map_crs), side, snap=True)
+    else:
+        left, bottom, right, top = map(float, bounds)
+        grid = Grid.covering(map_crs, (left, bottom, right, top), side, snap=False)
+    windows = [_window(grid, box) for box in boxes]
+    if not any(window.area for window in windows):
+        seen = " ".join(f"{edge:.8g}" for edge in _union(boxes, map_crs))
+        raise InputError(
+            f"--bounds hold none of the picture, which covers {seen} in {crs_.name(map_crs)}. "
+            "Give left, bottom, right and top in that CRS."
+        )
+    _refuse_absurd(frames, grid, windows, res_asked=res is not None, bounds_asked=bounds is not None)
+    return grid, windows
+
+
+def _check(res: float | None, bounds: Sequence[float] | None) -> None:
+    if res is not None and not 1e-12 < res < 1e9:
+        raise InputError(f"--res is {res}. Give the side of a pixel in the units of the CRS, above zero.")
+    if bounds is not None and not (
+        len(bounds) == 4 and np.isfinite(bounds).all() and bounds[0] < bounds[2] and bounds[1] < bounds[3]
+    ):
+        raise InputError("--bounds enclose nothing. Give left, bottom, right and top, in that order.")
+
+
+def _default_crs(frames: Sequence[Frame]) -> str:
+    own = frames[0].footprint.camera.frame.crs
+    # Web Mercator is what points are picked in, not what anyone measures in.
+    if not crs_.is_geographic(own) and own != "EPSG:3857":
+        return own
+    middle = frames[len(frames) // 2]
+    with blaming(middle.name):
+        base = crs_.geographic(middle.footprint.camera.frame.crs)
+        return crs_.local_projection(base, *middle.footprint.centre)
+
+
+def _default_res(frames: Sequence[Frame], crs: str) -> float:
+    sides = []
+    for frame in frames:
+        with blaming(frame.name):
+            sides.append(frame.footprint.pixel_side(crs) * frame.footprint.camera.size[0] / frame.size[0])
+    return float(f"{np.median(sides):.2g}")
+
+
+def _box(frame: Frame, crs: str) -> Bounds:
+    with blaming(frame.name):
+        box, missing = frame.footprint.bounds(crs)
+    if frame.footprint.is_cut_off:
+        log.warning(
+            "%s: reaches the horizon; cut off near %d degrees from the vertical.", frame.name, STEEPEST_DEG
+        )
+    if missing:
+        share = f"{missing:.0%}" if missing > 0.02 else f"{max(missing, 0.001):.1%}"
+        log.warning(
+            "%s: the DEM has no heights for %s of its ground, which is left empty.", frame.name, share
+        )
+    return box
+
+
+def _union(boxes: list[Bounds], crs: str) -> Bounds:
+    edges = np.array(boxes)
+    if crs_.is_geographic(crs):
+        middles = (edges[:, 0] + edges[:, 2]) / 2
+        edges[:, ::2] += (wrapped(middles, middles[0], crs_.full_turn(crs)) - middles)[:, None]
+        if edges[:, 2].max() - edges[:, 0].min() > (turn := crs_.full_turn(crs)):
+            edges[:, ::2] = -turn / 2, turn / 2
+    left, bottom, right, top = map(float, (*edges[:, :2].min(axis=0), *edges[:, 2:].max(axis=0)))
+    return left, bottom, right, top
+
+
+def _window(grid: Grid, box: Bounds) -> Window:
+    left, bottom, right, top = box
+    turn = crs_.full_turn(grid.crs) if crs_.is_geographic(grid.crs) else 0
+    windows = []
+    for shift in {-turn, 0, turn}:
+        cols, rows = ~grid.transform * (np.array([left, right]) + shift, np.array([top, bottom]))
+        windows.append(Window.around(cols, rows, margin=0).overlap(grid.window))
+    return Window.holding([window for window in windows if window.area] or [Window(0, 0, 0, 0)])
+
+
+def _refuse_absurd(
+    frames: Sequence[Frame], grid: Grid, windows: list[Window], *, res_asked: bool, bounds_asked: bool
+) -> None:
+    units = "degrees" if crs_.is_geographic(grid.crs) else "map units"
+    size = f"{grid.size[0]:,} x {grid.size[1]:,} px at {grid.transform.a:g} {units}"
+    growth = _MOST_GROWTH_WHEN_ASKED if res_asked else _MOST_GROWTH
+    for frame, window in zip(frames, windows, strict=True):
+        if window.area > max(_ALWAYS_ALLOWED_PIXELS, growth * math.prod(frame.size)):
+            raise InputError(
+                f"{frame.name}: would make a map of {size}, {window.area // math.prod(frame.size):,} times "
+                "its own pixels. Check its camera's angles and position and --res, or give --bounds."
+            )
+    most = max(_ALWAYS_ALLOWED_PIXELS, _MOST_EMPTINESS * sum(window.area for window in windows))
+    if not bounds_asked and grid.window.area > most:
+        centres = np.array([(window.left + window.right, window.top + window.bottom) for window in windows])
+        stray = frames[int(np.argmax(np.abs(centres - np.median(centres, axis=0)).sum(axis=1)))]
+        raise InputError(
+            f"{stray.name}: lies far from the other images, so the map would be {size} and nearly all "
+            "empty. Check its camera, map it alone, or give --bounds."
+        )
+    if grid.window.area > _MOST_PIXELS or max(grid.size) > _LONGEST_SIDE:
+        raise InputError(
+            f"the map would be {size}; the limits are {_LONGEST_SIDE:,} a side and {_MOST_PIXELS:.0e} in "
+            "all. Give a coarser --res or smaller --bounds."
+        )
