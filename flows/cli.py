@@ -1,5 +1,6 @@
 """The ``pano`` command. Each command imports what it needs when it runs, so that help is quick."""
 
+import gc
 import json
 import os
 import signal
@@ -38,6 +39,7 @@ app = Typer(
 def main() -> None:
     # Matrices here are small, and Dask has the threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # importing makes many objects and no garbage
     # A scheduler's time limit should clear half-written outputs away, as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
@@ -46,6 +48,8 @@ def main() -> None:
     except InputError as error:
         console.complain(f"error: {error}")
         sys.exit(2)
+    finally:
+        gc.freeze()  # or Python spends half a second tidying modules that are about to vanish
 
 
 def _version(wanted: bool) -> None:

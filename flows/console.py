@@ -16,6 +16,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def say(text: str) -> None:
     sys.stdout.write(_printable(text) + "\n")
+    sys.stdout.flush()
 
 
 def complain(text: str) -> None:

@@ -1,7 +1,10 @@
 import os
+import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
+from pano_ops.flows.cli import main
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -14,3 +17,32 @@ def data():
             pytest.fail("the test data folder ../shared/data is missing")
         pytest.skip("needs the test data folder ../shared/data")
     return DATA
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def pano(monkeypatch, capsys, tmp_path):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["pano", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Outcome(stop.value.code or 0, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_prefect_home(tmp_path_factory):
+    """Flows in this process share one temporary server, and never meet the developer's own."""
+    for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+        del os.environ[name]
+    os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))

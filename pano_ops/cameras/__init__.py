@@ -5,4 +5,6 @@ from pano_ops.cameras.frame import FrameCamera
 from pano_ops.cameras.panoramic import PanoramicCamera
 from pano_ops.cameras.rpc import RpcCamera
 
+__all__ = ["MODELS", "Camera", "FrameCamera", "PanoramicCamera", "RpcCamera"]
+
 MODELS: dict[str, type[Camera]] = {kind.model: kind for kind in (PanoramicCamera, FrameCamera, RpcCamera)}
