@@ -39,7 +39,9 @@ def _simulated(folder: Path) -> Path:
     random = np.random.default_rng(1)
     for name, sweep in _SWEEPS.items():
         pixels = random.uniform(0, 1, (40, 2)) * sweep.size
-        ground = sweep.ground(*pixels.T, lambda lon, lat: 1500 + 900 * np.sin(20 * lon) * np.cos(30 * lat))
+        ground = sweep.ground(
+            pixels[:, 0], pixels[:, 1], lambda lon, lat: 1500 + 900 * np.sin(20 * lon) * np.cos(30 * lat)
+        )
         rows = np.column_stack([pixels + random.normal(0, 0.5, pixels.shape), *ground])
         path = folder / f"{name}_{sweep.size[0]}x{sweep.size[1]}.points.csv"
         np.savetxt(path, rows, "%.9f", ",", header="col,row,lon,lat,z", comments="")

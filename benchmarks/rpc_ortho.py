@@ -52,12 +52,10 @@ def main() -> None:
             costs.append((timed(pano), timed([*gdal, image, theirs])))
         own, peer = (typical(side) for side in zip(*costs, strict=True))
         shift, difference = _disagreement(ours, theirs)
-        print(
-            f"{arguments.side} x {arguments.side} px to {megapixels:.0f} Mpx; medians of {arguments.runs} runs"
-        )
+        print(f"{arguments.side}² px to {megapixels:.0f} Mpx; medians of {arguments.runs} runs")
         for name, cost, path in (("pano ortho", own, ours), ("gdalwarp", peer, theirs)):
             print(
-                f"{name:11}{cost.seconds:7.1f} s{cost.peak_mb:7.0f} MB, file {path.stat().st_size / 1e6:.0f} MB"
+                f"{name:11}{cost.seconds:7.1f} s{cost.peak_mb:7.0f} MB; file {path.stat().st_size // 10**6} MB"
             )
     ratio = peer.seconds / own.seconds
     print(f"{ratio:.1f} times as fast; the first run, which may compile, took {first.seconds:.1f} s")

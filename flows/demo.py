@@ -1,4 +1,4 @@
-"""The Prefect flow behind ``pano demo``: simulate film, run its job, and measure the map against the truth."""
+"""The Prefect flow behind ``pano demo``: simulate film, run its job, and measure the map's error."""
 
 import json
 from pathlib import Path
@@ -68,6 +68,6 @@ def _measure(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
 
 def _in_words(error: dict[str, Any]) -> str:
     return (
-        f"median {error['median_px']:.2f} px ({error['median_px'] * error['pixel_m']:.0f} m) from the true ground, "
-        f"95% of {error['patches']} patches within {error['p95_px']:.2f} px"
+        f"median {error['median_px']:.2f} px ({error['median_px'] * error['pixel_m']:.0f} m) "
+        f"from the true ground, 95% of {error['patches']} patches within {error['p95_px']:.2f} px"
     )

@@ -49,7 +49,7 @@ def draw(
     _text(figure, _MARGIN, 2 * row_height + 38, caption, size=12, colour=_FAINT)
 
     is_jpeg = path.suffix.lower() in (".jpg", ".jpeg")
-    figure.savefig(path, dpi=_DPI, facecolor=_PAPER, **({"pil_kwargs": {"quality": 88}} if is_jpeg else {}))
+    figure.savefig(path, dpi=_DPI, facecolor=_PAPER, pil_kwargs={"quality": 88} if is_jpeg else {})
 
 
 def _heading(figure: Figure, top: int, title: str, remark: str) -> None:

@@ -6,13 +6,14 @@ from typing import Any
 from pano_ops.errors import listing
 
 _WORST_SHOWN = 5
+_FIGURES = "{points:7}{rms_px:10.2f}{median_px:11.2f}{rms_m:10.2f}"
 
 
 def headline(summary: Mapping[str, Any]) -> str:
     text = f"{summary['points_used']} points, residual {summary['rms_px']:.2f} px RMS"
     if held_out := summary["check"] or summary["leave_one_out"]:
         source = "check points" if summary["check"] else "leave-one-out"
-        text += f", {source} {held_out['rms_px']:.2f} px ({held_out['rms_m']:.3g} m)"
+        text += f", {source} {held_out['rms_px']:.2f} px ({held_out['rms_m']:.2f} m)"
     return text + (f"; set aside: {listing(summary['rejected'])}" if summary["rejected"] else "")
 
 
@@ -23,8 +24,8 @@ def in_full(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> str:
 def _lines(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> Iterator[str]:
     yield f"Camera     {summary['model']}: {summary['variant']}"
     if place := summary["position"]:
-        yield f"Position   longitude {place['lon']:.5f}, latitude {place['lat']:.5f}, {place['height_m']:,.0f} m up"
-    yield f"Residual   {summary['rms_px']:.2f} px RMS ({summary['rms_m']:.3g} m) on {summary['points_used']} points"
+        yield "Position   longitude {lon:.5f}, latitude {lat:.5f}, {height_m:,.0f} m up".format_map(place)
+    yield "Residual   {rms_px:.2f} px RMS ({rms_m:.2f} m) on {points_used} points".format_map(summary)
     for row in summary["residuals"]:
         if row["status"] not in ("used", "check"):
             miss = f", {row['held_out_px']:.1f} px off" if row.get("held_out_px") is not None else ""
@@ -32,14 +33,9 @@ def _lines(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> Itera
 
     yield f"\n{'Held-out error':16}{'points':>7}{'RMS px':>10}{'median px':>11}{'RMS m':>10}"
     for title, whole in (("leave-one-out", summary["leave_one_out"]), ("check points", summary["check"])):
-        for name, part in (
-            ((title, whole), ("  middle", whole["middle"]), ("  ends", whole["ends"])) if whole else ()
-        ):
-            figures = (
-                part
-                and f"{part['points']:7}{part['rms_px']:10.2f}{part['median_px']:11.2f}{part['rms_m']:10.2f}"
-            )
-            yield f"{name:16}{figures or '   none'}"
+        if whole:
+            for name, part in ((title, whole), ("  middle", whole["middle"]), ("  ends", whole["ends"])):
+                yield f"{name:16}" + (_FIGURES.format_map(part) if part else "   none")
     if not (summary["leave_one_out"] or summary["check"]):
         yield "unknown: there are too few points to leave one out"
     used = [row for row in summary["residuals"] if row["status"] == "used" and row["held_out_px"] is not None]

@@ -98,7 +98,7 @@ class Job(_FrameSettings):
     dem_units: str | None = None
     nodata: float | None = None
     ingest: bool = True
-    output: MapSettings = Field(default="out", validate_default=True)  # type: ignore[assignment]
+    output: MapSettings = Field(default="out", validate_default=True)
 
     def settled_frames(self) -> list[Frame]:
         """With the job's settings wherever a frame has none of its own."""
@@ -134,7 +134,11 @@ def _prior(value: Any) -> Any:
 
 
 def _unknown_key(key: Any, section: type[_Section]) -> InputError:
-    homes = {"under output": MapSettings, "at the top level": Job, "in an entry of frames": Frame}
+    homes: dict[str, type[_Section]] = {
+        "under output": MapSettings,
+        "at the top level": Job,
+        "in an entry of frames": Frame,
+    }
     for place, other in homes.items():
         if key in other.model_fields:
             return InputError(f"the key {key!r} is misplaced. Put it {place}.")

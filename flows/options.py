@@ -18,7 +18,7 @@ DemHeights = Annotated[
     str | None,
     Option(
         metavar="DATUM",
-        help="Override the DEM's datum: camera (convert nothing), ellipsoid, egm96, egm2008, or a geoid grid.",
+        help="The DEM's true datum: camera (convert nothing), ellipsoid, egm96, egm2008, or a geoid grid.",
     ),
 ]
 DemUnits = Annotated[str | None, Option(metavar="UNIT", help="Override the DEM's unit: m, ft or us-ft.")]

@@ -25,13 +25,13 @@ def print_projected(
 ) -> None:
     model = as_camera(camera, image, poses, ground, crs)
     points = read_points(table, crs=crs or model.frame.crs, image=image)
-    assert points.crs
+    flat = points.crs or model.frame.crs
     with blaming(points.source):
         placed = np.isfinite(points.ground[:, 0])
         if not placed.any():
             raise InputError("has no ground coordinates. Add the columns lon,lat,z or x,y,z.")
         screening.off_map(points.take(placed))
-        points, flat = with_heights(points, ground, model.frame.heights), points.crs
+        points = with_heights(points, ground, model.frame.heights)
     pixels = project(model, points.ground, crs=flat)
     _print(points, pixels, points.ground, flat, np.isnan(pixels[:, 0]), "have no height or are out of sight")
 

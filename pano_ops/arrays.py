@@ -101,7 +101,7 @@ class Pixels(NamedTuple):
     @staticmethod
     def without_gaps(values: Array, valid: Mask | None, nodata: float | None = None) -> "Pixels":
         """Also invalid where a band is not finite or all bands are ``nodata``. Invalid pixels become zero."""
-        masks = [] if valid is None else [valid]
+        masks: list[Any] = [] if valid is None else [valid]
         if values.dtype.kind == "f":
             masks.append(np.isfinite(values).all(axis=0))
         if nodata is not None:

@@ -1,4 +1,4 @@
-"""Inputs with known truth. Geometry comes from the ray tracer, SciPy and PROJ, never from the code under test."""
+"""Inputs with known truth. Geometry comes from the ray tracer, SciPy and PROJ, not from our cameras."""
 
 import numpy as np
 import rasterio
@@ -88,7 +88,7 @@ class Relief:
 
 
 def ground_misses_px(mosaic, sweep, height):
-    """For an ortho of ``own_coordinates``: how far each map pixel is from where its film pixel's ray lands."""
+    """For an ortho of ``own_coordinates``: how far each map pixel is from where its film's ray lands."""
     part = mosaic.isel(x=slice(None, None, 7), y=slice(None, None, 7)).compute()
     cols, rows = part.image.values.astype(float)
     inner = (

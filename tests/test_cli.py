@@ -80,7 +80,7 @@ def test_ids_stay_text_in_a_spreadsheet_and_unseen_points_are_nan(pano, tmp_path
     pano_ops.write_camera(looking_down((100, 100)), "camera.json")
     Path("p.csv").write_text(f"id,x,y,z\n=1+1,{EAST},{NORTH},0\n-5,{EAST},{NORTH},9000\n")
     done = pano("project", "camera.json", "p.csv")
-    assert [(row["id"], float(row["col"])) for row in table(done.out)][0] == ("'=1+1", 50)
+    assert (table(done.out)[0]["id"], table(done.out)[0]["col"]) == ("'=1+1", "50.00000")
     assert (table(done.out)[1]["id"], table(done.out)[1]["col"]) == ("-5", "nan")
     assert "out of sight: -5" in done.err
 

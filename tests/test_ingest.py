@@ -95,6 +95,7 @@ def test_a_damaged_or_newer_store_is_refused(tmp_path):
     ("name", "profile"),
     [
         ("strips.tif", {}),
+        ("one strip.tif", {"blockysize": 1500}),
         ("tiles.tif", {"tiled": True}),
         ("lzw.tif", {"compress": "lzw"}),
         ("scan.png", {"driver": "PNG"}),

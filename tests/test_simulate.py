@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import rasterio
 from matplotlib.image import imread
+from pano_ops.flows.demo_picture import draw
 from pyproj import Geod, Transformer
 from scipy.ndimage import map_coordinates
 
 from pano_ops.errors import InputError
-from pano_ops.flows.demo_picture import draw
 from pano_ops.simulate.scene import write_scene
 from pano_ops.simulate.shifts import patch_shifts
 from pano_ops.simulate.sweep import Sweep

@@ -41,7 +41,7 @@ class Camera(ABC):
         return np.where(seen[..., None], pixels, np.nan)
 
     def pixel_to_ray(self, pixels: ArrayLike) -> tuple[Floats, Floats]:
-        """Pixels ``(..., 2)`` to origins and unit directions, each ``(..., 3)``; NaN where there is no ray."""
+        """Pixels ``(..., 2)`` to origins and unit directions, each ``(..., 3)``; NaN where there is none."""
         pixels = np.asarray(pixels, float)
         with np.errstate(all="ignore"):
             origins, directions = self._cast(pixels[..., 0], pixels[..., 1])

@@ -53,7 +53,8 @@ class PanoramicCamera(Camera):
 
         # A point is exposed when the slit's angle equals its own. The paper iterates that equation
         # plainly; secant steps reach the same time in half the rounds.
-        time, slope, previous = middle, -1.0, None
+        slope: Any = -1.0
+        time, previous = middle, None
         for _ in range(_MOST_ROUNDS):
             moved = (
                 start[0] - time * velocity[0],

@@ -38,13 +38,13 @@ def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int) -> Iter
             f"the {fullest.name} one needs {fullest.fewest_points}."
         )
     if trial.is_underground:
-        yield "the camera is under the ground. Check the points' heights, and add points on hills and in valleys."
+        yield "the camera is under the ground. Check the points' heights, and add some high and low ones."
     if is_poor(trial):
         yield f"the fit is poor, with {describe(trial)}. Check --model, --crs and the points' heights."
     if offered - used > max(offered / 4, 2):
         yield f"{offered - used} of {offered} points are blunders. Check that the rest are the right ones."
     if getattr(trial.camera, "mirrored", False):
-        yield "the scan is mirrored, which the camera allows for. If it is not, x and y are swapped in the points."
+        yield "the scan is mirrored, and is mapped correctly. If it is not, the points' x and y are swapped."
     if (loosest := _loosest_px(trial)) > max(_LOOSE_TIMES_NOISE * trial.rms_px, _LOOSE_PX):
         yield (
             f"away from the points the camera is uncertain by up to {loosest:.0f} px. "

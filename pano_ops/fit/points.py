@@ -1,6 +1,7 @@
 """Points as people supply them."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,5 @@ class Points:
 
     def take(self, rows: Array) -> "Points":
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(
-            self, **{name: value[rows] for name, value in columns.items() if isinstance(value, np.ndarray)}
-        )
+        taken: dict[str, Any] = {name: v[rows] for name, v in columns.items() if isinstance(v, np.ndarray)}
+        return replace(self, **taken)

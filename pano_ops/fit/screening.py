@@ -33,7 +33,7 @@ def off_map(points: Points) -> Mask:
 
 def off_picture(points: Points, size: Size) -> Mask:
     def outside(pixels: Floats) -> Mask:
-        return (np.abs(pixels / size - 0.5) > 0.5 + _OFF_PICTURE_SHARE).any(axis=1)
+        return np.abs(pixels / size - 0.5).max(axis=1) > 0.5 + _OFF_PICTURE_SHARE
 
     wrong = outside(points.pixels)
     if wrong.sum() <= max(len(points) // 5, 1):
@@ -60,7 +60,7 @@ def repeated(points: Points) -> Mask:
 
 
 def require_enough(control: Points, world: Floats, size: Size, fewest: int, lost: list[str]) -> None:
-    """``lost`` are the ids that were set aside already."""
+    """``lost`` says what was set aside already."""
     places = min(len(np.unique(values, axis=0)) for values in (control.ground[:, :2], control.pixels))
     if places < fewest:
         repeats = ", once repeated ones are counted as one" if places < len(control) else ""

@@ -66,8 +66,9 @@ class Trial:
 
     @cached_property
     def misses(self) -> Floats:
-        """Projected minus measured, for every point as it was given."""
-        return self.measured.misses(self.camera)
+        """Projected minus measured, for every point as it was given. Free coordinates were not given."""
+        points = np.where(self.measured.point_sigma == FREE, self.solution.points, self.measured.points)
+        return self.measured._replace(points=points).misses(self.camera)
 
     @property
     def rms_px(self) -> float:
@@ -87,7 +88,7 @@ class Trial:
     def held_out_misses(self) -> Floats:
         """Each point's miss by a fit that did not use it; from the hat matrix, without refitting."""
         keeps = np.eye(2) * (1 + 1e-9) - self._leverage * self.used[:, None, None]
-        return np.linalg.solve(keeps, self.misses[..., None])[..., 0]
+        return np.asarray(np.linalg.solve(keeps, self.misses[..., None])[..., 0], float)
 
     @cached_property
     def chance(self) -> Floats:

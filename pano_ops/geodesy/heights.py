@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS, Transformer, datadir
 from pyproj.crs import CompoundCRS
+from pyproj.datadir import get_user_data_dir  # type: ignore[attr-defined]
 from pyproj.exceptions import CRSError, ProjError
 from pyproj.transformer import TransformerGroup
 
@@ -114,5 +115,5 @@ def _to_ellipsoid(datum: str, base: str) -> Transformer:
     ]
     raise InputError(
         f"converting {describe(datum)} needs the geoid grid {grids[0] if grids else 'of that datum'}, "
-        f"which is not installed. Put it in {datadir.get_user_data_dir()}"
+        f"which is not installed. Put it in {get_user_data_dir()}"
     )

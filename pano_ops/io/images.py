@@ -92,7 +92,7 @@ class _Labelled:
     def of(image: Any, nodata: float | None) -> "_Labelled":
         name = str(getattr(image, "encoding", {}).get("source", "the array"))
         variables = getattr(image, "data_vars", {"image": image})
-        values = variables.get("image")
+        values: Any = variables.get("image")
         dims = set(getattr(values, "dims", ()))
         if not {"x", "y"} <= dims <= {"band", "x", "y"}:
             raise InputError(

@@ -25,6 +25,7 @@ _SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # archive folders hold thousands of files
     "GDAL_NUM_THREADS": "1",  # Dask has the threads
     "GTIFF_REPORT_COMPD_CS": "YES",
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # it takes a cut file for a whole one
     "GDAL_ALLOW_LARGE_LIBJPEG_MEM_ALLOC": "YES",
 }
 
@@ -43,7 +44,7 @@ def opened(path: Path, **settings: Any) -> Iterator[Any]:
         try:
             yield dataset
         except RasterioError:
-            raise InputError(f"{path}: is damaged or cut short. Copy or download it again.") from None
+            raise _damaged(path) from None
         finally:
             dataset.close()
 
@@ -85,6 +86,8 @@ class Raster:
             has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[0]
             plain = dataset.driver == "GTiff" and dataset.compression is None and palette is None
             plain = plain and dataset.block_shapes[0][1] == dataset.width and not has_mask
+            if dataset.driver == "GTiff" and _is_cut_short(dataset, file.stat().st_size, plain):
+                raise _damaged(file)
             block = _best_block(dataset, layout, plain)
             layout = layout._replace(block=block or layout.block)
             return Raster(file, layout, block is None, indexes, palette, nodata, has_mask, plain)
@@ -116,6 +119,24 @@ class Raster:
         if self.palette is None:
             return pixels
         return Pixels.without_gaps(self.palette.take(values[0], axis=1, mode="clip"), pixels.valid)
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path}: is damaged or cut short. Copy or download it again.")
+
+
+def _is_cut_short(dataset: Any, file_bytes: int, is_plain_strips: bool) -> bool:
+    """Said before any work is done. Direct reading would not notice at all, so there every strip counts."""
+    rows, cols = dataset.block_shapes[0]
+    last_row, last_col = (dataset.height - 1) // rows, (dataset.width - 1) // cols
+    for row in range(0 if is_plain_strips else last_row, last_row + 1):
+        offset, size = (
+            int(dataset.get_tag_item(f"BLOCK_{what}_{last_col}_{row}", "TIFF", bidx=dataset.count) or 0)
+            for what in ("OFFSET", "SIZE")
+        )
+        if offset + size > file_bytes:
+            return True
+    return False
 
 
 def _palette(dataset: Any) -> Array:

@@ -19,7 +19,7 @@ from pano_ops.warp.pyramid import Layout
 TILE = 512
 CLASSIC_BYTES = 2**32 - 1  # what 32-bit offsets can address
 
-_Encode = Callable[[Array], Any]
+_Encode = Callable[[Any], Any]
 # Higher levels cost several times the work and gain nothing on film grain.
 CODECS: dict[str, tuple[int, _Encode]] = {
     "deflate": (8, lambda data: imagecodecs.deflate_encode(data, level=1)),
@@ -30,7 +30,8 @@ CODECS: dict[str, tuple[int, _Encode]] = {
 
 _SHORT, _LONG, _LONG8 = 3, 4, 16
 _FORMATS = {2: "u1", _SHORT: "<u2", _LONG: "<u4", 12: "<f8", _LONG8: "<u8"}
-_SUBFILE, _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _PHOTOMETRIC, _SAMPLES, _PLANAR = 254, 256, 257, 258, 259, 262, 277, 284  # fmt: skip
+_SUBFILE, _WIDTH, _HEIGHT, _BITS, _COMPRESSION = 254, 256, 257, 258, 259
+_PHOTOMETRIC, _SAMPLES, _PLANAR = 262, 277, 284
 _PREDICTOR, _TILE_WIDTH, _TILE_HEIGHT, _OFFSETS, _COUNTS = 317, 322, 323, 324, 325
 _SAMPLE_TAGS = (_BITS, _PHOTOMETRIC, _SAMPLES, 338, 339, 42113)  # also extra samples, format and nodata
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112)

@@ -29,8 +29,8 @@ class Control:
     notes: tuple[str, ...] = ()
 
     @staticmethod
-    def prepare(points: Points, size: Size, ground: Ground, datum: str | None) -> "Control":
-        """``datum`` is the one that heights are wanted in, if the camera has one already."""
+    def prepare(points: Points, size: Size | None, ground: Ground, datum: str | None) -> "Control":
+        """Points must lie within ``size``, if given. ``datum`` is the camera's, if it has one already."""
         control = Control(points)
         is_tie = np.isnan(points.ground[:, 0]) & ~np.isnan(points.pixels[:, 0])
         control = control._leaving(is_tie, "have no ground coordinates")
@@ -40,12 +40,19 @@ class Control:
         control = replace(control, points=_with_crs(control.points, ground))
         control = control._leaving(screening.repeated(control.points), "are repeated")
         control = control._without(screening.off_map(control.points), "off the map")
-        control = control._without(screening.off_picture(control.points, size), "outside the picture")
+        if size:
+            control = control._without(screening.off_picture(control.points, size), "outside the picture")
         control = replace(control, points=with_heights(control.points, ground, datum))
         return control._without(
             np.isnan(control.points.ground[:, 2]),
             "no height: a DEM void, or off the DEM" if ground.dem else "no height",
         )
+
+    def losses(self) -> list[str]:
+        return [
+            *(f"{name}: {reason}" for name, reason in self.unusable),
+            *(n.rstrip(".") for n in self.notes),
+        ]
 
     def _without(self, rows: Mask, reason: str) -> "Control":
         named = tuple((name, reason) for name in self.points.ids[rows].tolist())
@@ -118,7 +125,7 @@ def _compare(source: str, differences: Floats) -> None:
     known = differences[np.isfinite(differences)]
     if known.size and abs(offset := np.median(known)) > _DISAGREEMENT_M:
         log.warning(
-            "%s: its heights lie %.0f m %s the DEM's, which will displace the map. Check their datums and units.",
+            "%s: its heights lie %.0f m %s the DEM's, which displaces the map. Check their datum and unit.",
             source,
             abs(offset),
             "above" if offset > 0 else "below",

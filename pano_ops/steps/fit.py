@@ -63,29 +63,31 @@ def fit_camera(
     ground = Ground(dem, height, dem_heights, dem_units)
     path = image if isinstance(image, str | os.PathLike) else None
     if not isinstance(points, Points):
-        points = read_points(points, crs=crs or (known and known.crs), image=path)
-    delivered = _delivered(model or (known and known.model), image, camera)
-    model = model or (known and known.model) or ("rpc" if delivered else "panoramic")
+        points = read_points(points, crs=crs or (known.crs if known else None), image=path)
+    delivered = _delivered(model or (known.model if known else None), image, camera)
+    model = model or (known.model if known else None) or ("rpc" if delivered else "panoramic")
     if model not in MODELS:
         raise unknown("model", model, MODELS)
     own_priors = _own_priors(priors or {}, model)
     hints = _hints(
         known if known and known.model == model else None,
         pixel_size,
-        focal_length or (known and known.focal_mm),
+        focal_length or (known.focal_mm if known else None),
     )
     size = _size(image, size, delivered)
 
     with blaming(points.source):
         _require_one_image(points)
-        control = Control.prepare(points, size, ground, delivered.frame.heights if delivered else None)
+        # RPCs describe a whole scene, so control from outside a crop of it is sound.
+        limits, datum = (None, delivered.frame.heights) if delivered else (size, None)
+        control = Control.prepare(points, limits, ground, datum)
         usable = control.points
         if delivered:
             zoom = np.divide(delivered.size, size)
             usable, size = replace(usable, pixels=usable.pixels * zoom), delivered.size
         recipe = rpc.correcting(delivered) if delivered else _RECIPES[model]
         attempt = Attempt(recipe, usable, size, hints, own_priors, delivered.frame if delivered else None)
-        variant, trial, doubts = attempt.best([f"{name}: {reason}" for name, reason in control.unusable])
+        variant, trial, doubts = attempt.best(control.losses())
     fit = report(usable, variant, trial, control.unusable, [*control.notes, *doubts])
     for warning in (*control.notes, *doubts):
         log.warning("%s: %s", points.source, warning)

@@ -49,7 +49,7 @@ class DemTerrain:
         return self.source.grid.cell_m * 2**self.level
 
     def for_resolution(self, res_m: float) -> "DemTerrain":
-        """Averaged until its cells are at least a third of an output pixel, which bounds each tile's window."""
+        """Averaged until its cells are at least a third of an output pixel, to bound each tile's window."""
         return DemTerrain(self.source, max(0, math.ceil(math.log2(res_m / 3 / self.source.grid.cell_m))))
 
     def to_cell(self, crs: str, x: Any, y: Any) -> tuple[Floats, Floats]:

@@ -56,9 +56,9 @@ class Footprint:
         if not isinstance(self.terrain, DemTerrain):
             return box, 0.0
         left, bottom, right, top = box
-        x, y = np.meshgrid(
-            np.linspace(left, right, _GROUND_SAMPLES), np.linspace(bottom, top, _GROUND_SAMPLES)
-        )
+        step_x, step_y = (right - left) / _GROUND_SAMPLES, (top - bottom) / _GROUND_SAMPLES
+        steps = np.arange(_GROUND_SAMPLES) + 0.5
+        x, y = np.meshgrid(left + step_x * steps, bottom + step_y * steps)
         heights = self.terrain.sample(crs, x, y)
         seen = self._sees(crs, x, y, np.where(np.isnan(heights), self._level_m, heights))
         missing = float(np.isnan(heights[seen]).mean()) if seen.any() else 0.0
@@ -77,13 +77,12 @@ class Footprint:
                 "Give a DEM of that place, or check the camera's position and CRS."
             )
         covered = self.terrain.covers(crs, x, y)
-        x, y = np.append(x[covered], own_x), np.append(y[covered], own_y)
-        step_x, step_y = (right - left) / (_GROUND_SAMPLES - 1), (top - bottom) / (_GROUND_SAMPLES - 1)
+        xs, ys = np.append(x[covered], own_x), np.append(y[covered], own_y)
         cropped = (
-            max(left, x.min() - step_x),
-            max(bottom, y.min() - step_y),
-            min(right, x.max() + step_x),
-            min(top, y.max() + step_y),
+            max(left, xs.min() - step_x),
+            max(bottom, ys.min() - step_y),
+            min(right, xs.max() + step_x),
+            min(top, ys.max() + step_y),
         )
         return cropped, missing
 
@@ -167,7 +166,7 @@ class Footprint:
 
     def _sees(self, crs: str, x: Floats, y: Floats, heights: Floats) -> Mask:
         pixels = self.camera.world_to_pixel(self.camera.frame.from_crs(crs, x, y, heights))
-        return ((pixels >= 0) & (pixels <= self.camera.size)).all(axis=-1)
+        return np.asarray(((pixels >= 0) & (pixels <= self.camera.size)).all(axis=-1))
 
     def _sees_ground(self, crs: str, x: Floats, y: Floats) -> bool:
         return bool(self._sees(crs, x, y, self.terrain.sample(crs, x, y)).any())

@@ -164,7 +164,7 @@ def _grounds(view: View, cols: Floats, rows: Floats) -> list[_Ground | None]:
     for place, own_terms, slip in zip(places, terms, slips, strict=True):
         # The square terms bound how far the quadratic can bulge between samples.
         bulge = np.abs(own_terms[:, 2]).sum() + np.abs(own_terms[:, :, 2]).sum()
-        window = Window.around(*place, margin=2 + int(bulge / 4)) if slip < 0.25 else None
+        window = Window.around(place[0], place[1], margin=2 + int(bulge / 4)) if slip < 0.25 else None
         if window is None or window.area > _MOST_RELIEF_CELLS:
             grounds.append(None)
             continue

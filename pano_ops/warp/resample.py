@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pano_ops.arrays import Array, Pixels, Window
+from pano_ops.arrays import Array, Mask, Pixels, Window
 from pano_ops.warp import filters, kernels
 from pano_ops.warp.lattice import Cell
 from pano_ops.warp.pyramid import Pyramid
@@ -23,7 +23,7 @@ def _through(
     layout, (col, row) = pyramid.source.layout, origin
     width, height = (side / 2**shrinking.level for side in layout.size)
     picture = (np.float32(-col), np.float32(-row), np.float32(width - col), np.float32(height - row))
-    inside = np.empty(lookup.shape[1:], bool)
+    inside: Mask = np.empty(lookup.shape[1:], bool)
     left, top, right, bottom = kernels.mark_inside(lookup, picture, inside)
     if right < left:
         return None
@@ -31,7 +31,7 @@ def _through(
     reach = Window(left, top, right + 1, bottom + 1).grown(max(across.shape[1], down.shape[1]) // 2)
     out = np.empty((layout.bands, *inside.shape), layout.dtype)
     if reach.area > _MOST_SOURCE_PIXELS and inside.size > 1:
-        whole = Window(0, 0, *inside.shape[::-1])
+        whole = Window(0, 0, inside.shape[1], inside.shape[0])
         for place in (part.within(whole) for part in whole.quarters()):
             if part := _through(lookup[:, *place].copy(), origin, pyramid, resampling, shrinking):
                 out[:, *place], inside[place] = part.values, part.mask()
