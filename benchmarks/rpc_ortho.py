@@ -55,7 +55,7 @@ def main() -> None:
         print(f"{arguments.side}² px to {megapixels:.0f} Mpx; medians of {arguments.runs} runs")
         for name, cost, path in (("pano ortho", own, ours), ("gdalwarp", peer, theirs)):
             print(
-                f"{name:11}{cost.seconds:7.1f} s{cost.peak_mb:7.0f} MB; file {path.stat().st_size // 10**6} MB"
+                f"{name:11}{cost.seconds:7.1f} s{cost.peak_mb:7.0f} MB; to {path.stat().st_size // 10**6} MB"
             )
     ratio = peer.seconds / own.seconds
     print(f"{ratio:.1f} times as fast; the first run, which may compile, took {first.seconds:.1f} s")

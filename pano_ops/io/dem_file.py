@@ -71,9 +71,11 @@ class DemFile:
         pixels = self.pyramid.read(0, inner)
         raw = pixels.values[0]
         valid = pixels.mask()
-        if self.scale > 0.3:  # in finer units these numbers are real heights
+        # In finer units these numbers are real heights.
+        if self.scale > 0.3 and not -9999 < raw.min() <= raw.max() < 32767:
             valid = valid & ~np.isin(raw, _UNDECLARED_VOIDS)
-        metres = raw * np.float64(self.scale) + self.offset_m
+        with np.errstate(over="ignore"):
+            metres = raw.astype(np.float32) * np.float32(self.scale) + np.float32(self.offset_m)
         if heights_.differ(*self.datums):
             metres += self._datum_shift(inner)
         heights[inner.within(window)] = np.where(valid & (np.abs(metres) < _TALLEST_M), metres, np.nan)

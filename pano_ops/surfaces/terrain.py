@@ -1,7 +1,7 @@
 """Heights of the ground: one level, or a DEM read window by window."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,6 +43,7 @@ class FlatTerrain:
 class DemTerrain:
     source: HeightSource
     level: int = 0
+    _ranges: dict[Window, tuple[float, float]] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def cell_m(self) -> float:
@@ -86,9 +87,11 @@ class DemTerrain:
         box = Window.around(cols[finite], rows[finite], margin=1).overlap(self._window)
         low, high = math.inf, -math.inf
         for block in box.blocks(_BLOCK, _BLOCK):
-            heights = self.read(block.overlap(box))
-            low = float(np.fmin.reduce(heights, axis=None, initial=low))
-            high = float(np.fmax.reduce(heights, axis=None, initial=high))
+            if (part := block.overlap(box)) not in self._ranges:
+                heights = self.read(part)
+                lowest = float(np.fmin.reduce(heights, axis=None, initial=math.inf))
+                self._ranges[part] = lowest, float(np.fmax.reduce(heights, axis=None, initial=-math.inf))
+            low, high = min(low, self._ranges[part][0]), max(high, self._ranges[part][1])
         return (low, high) if low <= high else None
 
     def _holds(self, cols: Floats, rows: Floats) -> Mask:
