@@ -22,6 +22,7 @@ from .options import (
     Overwrite,
     Poses,
     WhichImage,
+    parse_numbers,
     parse_priors,
     parse_size,
 )
@@ -278,6 +279,9 @@ def ortho(
     compress: Annotated[str, Option(metavar="NAME", help="deflate, zstd, lzw or none.")] = "deflate",
     exact: Annotated[bool, Option("--exact", help="Ask the camera for every pixel. Slow.")] = False,
     nodata: Nodata = None,
+    trim: Annotated[
+        str, Option(metavar="PX", help="Leave out the film's border: one width, or LEFT,TOP,RIGHT,BOTTOM.")
+    ] = "0",
     dem_heights: DemHeights = None,
     dem_units: DemUnits = None,
     overwrite: Overwrite = False,
@@ -300,6 +304,7 @@ def ortho(
         resampling=resampling,
         exact=exact,
         nodata=nodata,
+        trim=[round(width) for width in parse_numbers("--trim", trim, "300,120,300,120", 1, 4)],
         dem_heights=dem_heights,
         dem_units=dem_units,
     )

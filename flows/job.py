@@ -97,6 +97,7 @@ class Job(_FrameSettings):
     dem_heights: str | None = None
     dem_units: str | None = None
     nodata: float | None = None
+    trim: Annotated[list[int], BeforeValidator(_as_list)] = [0]
     ingest: bool = True
     output: MapSettings = Field(default="out", validate_default=True)
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Annotated
 
 from typer import Option
@@ -36,6 +37,14 @@ def parse_size(text: str) -> tuple[int, int]:
     if not (found := re.fullmatch(r"\s*(\d{1,9})\s*[x×,*]\s*(\d{1,9})\s*", text, re.IGNORECASE)):
         raise InputError(f"--size is {text!r}. Give width and height in pixels, as 106000x7900.")
     return int(found[1]), int(found[2])
+
+
+def parse_numbers(flag: str, text: str, example: str, *counts: int) -> list[float]:
+    with suppress(ValueError):
+        numbers = [float(part) for part in re.split(r"\s*[x×,*]\s*|\s+", text.strip().lower())]
+        if len(numbers) in counts and all(map(math.isfinite, numbers)):
+            return numbers
+    raise InputError(f"{flag} is {text!r}. Write it like {example}.")
 
 
 def parse_priors(fixed: list[str], loose: list[str]) -> dict[str, tuple[float, float]]:

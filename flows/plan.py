@@ -1,5 +1,6 @@
 """Where a job's results go, with its inputs and outputs checked before any work starts."""
 
+import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,8 @@ from pano_ops.steps.ground import Ground
 from pano_ops.warp.filters import RESAMPLINGS
 
 from .job import Frame, Job, read_job
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Plan:
         job = read_job(job_file)
         target = Path(job.output.path)
         is_file = target.suffix.lower() in SUFFIXES
+        if target.suffix.lower() in (".png", ".jpg", ".jpeg", ".jp2", ".gpkg", ".vrt"):
+            raise InputError(f"{job_file}: maps are GeoTIFF or zarr. End the output's path in .tif or .zarr.")
         map_path = target if is_file else target / "mosaic.tif"
         folder = map_path.with_name(f"{target.stem}.frames" if is_file else "frames")
         frames = tuple(
@@ -78,6 +83,8 @@ class Plan:
             raise unknown("resampling", output.resampling, RESAMPLINGS)
         if output.crs:
             crs_.horizontal(output.crs)
+        elif self.job.crs:
+            log.info("The job's crs is that of points and poses. The map's goes under output.")
         spare_inputs(self.map_path, [*(frame.settings.image for frame in self.frames), *(self.job.dem or [])])
         claim_map(self.map_path, output.compress, self.overwrite, self.identity)
         for frame in self.frames:

@@ -84,6 +84,7 @@ def _warp_and_write(plan: Plan, images: list[str], cameras: list[str]) -> str:
         bounds=output.bounds,
         resampling=output.resampling,
         exact=output.exact,
+        trim=job.trim,
         nodata=None if job.ingest else job.nodata,
         dem_heights=job.dem_heights,
         dem_units=job.dem_units,

@@ -102,6 +102,14 @@ def in_four_files(relief, folder):
     return folder
 
 
+def among_other_layers(relief, folder):
+    (folder / "tile").mkdir()
+    relief.write(folder / "tile/a shade.tif", np.full(relief.values.shape, 180, "uint8"))
+    relief.write(folder / "tile/a_HEM.tif", np.ones_like(relief.values))
+    relief.write(folder / "tile/b_DEM.tif")
+    return folder
+
+
 def by_pattern(relief, folder):
     return in_four_files(relief, folder) / "*.tif"
 
@@ -126,6 +134,7 @@ def with_small_voids(relief, folder):
         pixel_is_point,
         south_up,
         in_four_files,
+        among_other_layers,
         by_pattern,
         in_unlike_files,
         with_small_voids,

@@ -330,3 +330,33 @@ def test_locate_stops_at_the_first_ground_in_the_way(spike):
     x, y, z = pano_ops.locate(job["cameras"], (700 + 330, 600 - 330 * 205 / 255), dem=job["dem"])
     assert z > 400
     assert np.hypot(x - EAST - 255, y - NORTH - 205) < 25
+
+
+def test_a_trimmed_border_does_not_cover_its_neighbour():
+    film = np.pad(np.full((260, 500), 100, "uint8"), ((10, 30), (40, 60)), constant_values=8)
+    cameras = [looking_down((600, 300), east=EAST + shift) for shift in (0, 490)]
+    for res in (1, 10):
+        mosaic = pano_ops.ortho(
+            [labelled(film)] * 2, cameras, height=0, res=res, trim=(40, 10, 60, 30)
+        ).compute()
+        assert (mosaic.image.values[0, mosaic.valid] == 100).all()
+        assert mosaic.valid.sum() * res**2 == pytest.approx(990 * 260, rel=0.01 * res)
+
+
+def test_a_shared_camera_a_crop_and_metres_for_degrees_are_refused(tmp_path):
+    images = [write_raster(tmp_path / f"{name}.tif", speckle((30, 400))) for name in "ab"]
+    with pytest.raises(InputError, match=r"b.tif: has the same camera as .*a.tif"):
+        pano_ops.ortho(images, looking_down((400, 30)), height=0)
+    with pytest.raises(InputError, match="camera describes 405 x 30"):
+        pano_ops.ortho(images[0], looking_down((405, 30)), height=0)
+    with pytest.raises(InputError, match="in degrees"):
+        pano_ops.ortho(images[0], looking_down((400, 30)), height=0, crs="EPSG:4326", res=2)
+
+
+def test_a_dem_unlike_the_control_points_is_a_warning(sweep_job, relief, tmp_path, caplog):
+    fit = pano_ops.fit_camera(write_points(tmp_path / "p.csv", sweep_rows(SWEEP, 20)), size=SWEEP.size)
+    camera = pano_ops.write_camera(fit, tmp_path / "camera.json")
+    pano_ops.ortho(**sweep_job | {"cameras": camera})
+    assert "displaces" not in caplog.text
+    pano_ops.ortho(sweep_job["images"], camera, dem=relief.write(tmp_path / "ft.tif", relief.values / 0.3048))
+    assert "below the DEM's, which displaces the map" in caplog.text

@@ -119,14 +119,30 @@ def test_quickbird_agrees_with_orthority(pano, data, theirs):
     assert np.median(shifts) <= 0.1
 
 
-def test_a_survey_frame_is_recovered_blind(data):
+@pytest.mark.parametrize("model", ["frame", None])
+def test_a_survey_frame_is_recovered_blind(data, model):
     ngi = data / "aerial/ngi"
     table = ngi / "expected" / f"{NGI_FRAMES[0]}.csv"
     crs = (ngi / "ngi_xyz_opk.prj").read_text()
-    fit = pano_ops.fit_camera(table, image=ngi / f"{NGI_FRAMES[0]}.tif", model="frame", crs=crs)
+    fit = pano_ops.fit_camera(table, image=ngi / f"{NGI_FRAMES[0]}.tif", model=model, crs=crs)
     surveyed = np.genfromtxt(ngi / "ngi_xyz_opk.csv", delimiter=",", names=True)["z"][0]
     assert fit.rms_px < 0.05
     assert fit.summary()["position"]["height_m"] == pytest.approx(surveyed, abs=30)
+
+
+@pytest.mark.parametrize("crs", ["the poses' own", "EPSG:32735"])
+def test_poses_without_a_crs_take_the_one_that_fits(data, crs):
+    ngi = data / "aerial/ngi"
+    crs = crs if "EPSG" in crs else (ngi / "ngi_xyz_opk.prj").read_text()
+    job = {
+        "images": ngi / f"{NGI_FRAMES[0]}.tif",
+        "cameras": ngi / "ngi_int_param.yaml",
+        "dem": ngi / "dem.tif",
+    }
+    bare, declared = (
+        pano_ops.ortho(**job, poses=ngi / name, crs=crs) for name in ("camera_pos_ori.txt", "ngi_xyz_opk.csv")
+    )
+    assert bare.x.equals(declared.x)
 
 
 def test_a_job_mosaics_the_four_survey_frames(pano, data, tmp_path):

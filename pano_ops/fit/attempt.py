@@ -54,6 +54,19 @@ class Attempt:
             variant, trial, warnings = self._hints_checked(variant, trial)
         return variant, trial, [*warnings, *doubts(self.recipe, variant, trial, int(control.sum()))]
 
+    def instead_of(self, trial: Trial) -> tuple[Variant, Trial, list[str]] | None:
+        """This kind of camera, if it suits the points clearly better than one that was only assumed."""
+        offered = int((~self.points.is_check).sum())
+        if trial.rms_px < 1 and trial.used.sum() > 0.9 * offered:
+            return None
+        if not ((rival := self._try()) and _beats(rival[1], trial)):
+            return None
+        warning = (
+            f"a {rival[1].camera.model} camera fits to {rival[1].rms_px:.2f} px and a {trial.camera.model} "
+            f"one only to {trial.rms_px:.2f} px, so the first was taken. Choose with --model."
+        )
+        return *rival, [warning, *doubts(self.recipe, *rival, offered)]
+
     def _frame(self) -> WorldFrame:
         points = self.points
         assert points.crs

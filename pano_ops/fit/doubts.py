@@ -40,7 +40,7 @@ def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int) -> Iter
     if trial.is_underground:
         yield "the camera is under the ground. Check the points' heights, and add some high and low ones."
     if is_poor(trial):
-        yield f"the fit is poor, with {describe(trial)}. Check --model, --crs and the points' heights."
+        yield f"the fit is poor, with {describe(trial)}. Check --model, --crs, heights and any priors."
     if offered - used > max(offered / 4, 2):
         yield f"{offered - used} of {offered} points are blunders. Check that the rest are the right ones."
     if getattr(trial.camera, "mirrored", False):
@@ -49,6 +49,14 @@ def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int) -> Iter
         yield (
             f"away from the points the camera is uncertain by up to {loosest:.0f} px. "
             "Add points near the picture's ends and edges."
+        )
+    elif (
+        recipe.variants[0].fewest_points > 1
+        and (trial.measured.pixels[trial.used] / trial.camera.size).max() < 0.51
+    ):
+        yield (
+            "the points all lie in the top-left quarter of the picture. "
+            "If they were picked on a reduced copy, fit that copy; its camera serves the full scan too."
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pano_ops.arrays import Floats, Mask
+from pano_ops.arrays import Floats, Mask, stack
 from pano_ops.cameras import Camera
 from pano_ops.cameras.contract import to_file_units
 from pano_ops.fit.points import Points
@@ -49,12 +49,14 @@ def report(
     long_axis = int(np.argmax(camera.size))
     at_ends = np.abs(points.pixels[:, long_axis] / camera.size[long_axis] - 0.5) > 0.5 - _END_SHARE
     statuses = np.where(is_check, "check", np.where(used, "used", "blunder")).tolist()
+    places = stack(*camera.frame.to_crs(camera.frame.crs, trial.measured.points))
     residuals = [
         {"id": name, "status": status, "col": _number(col), "row": _number(row)}
+        | {axis: _number(value, digits=13) for axis, value in zip("xyz", place, strict=True)}
         | {"col_px": _number(miss[0]), "row_px": _number(miss[1])}
         | {"held_out_px": _number(distance[0]), "held_out_m": _number(distance[1])}
-        for name, status, (col, row), miss, distance in zip(
-            points.ids.tolist(), statuses, points.pixels, trial.misses, held_out, strict=True
+        for name, status, (col, row), place, miss, distance in zip(
+            points.ids.tolist(), statuses, points.pixels, places, trial.misses, held_out, strict=True
         )
     ] + [{"id": name, "status": reason} for name, reason in unusable]
     rejected = [*points.ids[~used & ~is_check].tolist(), *(name for name, _ in unusable)]

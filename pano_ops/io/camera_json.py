@@ -20,7 +20,7 @@ from pano_ops.geodesy.frames import MapFrame, TangentFrame, WorldFrame
 from pano_ops.geodesy.heights import declared_by, parse_datum
 from pano_ops.io.output import STAMP_KEY, Output
 from pano_ops.io.paths import PathLike
-from pano_ops.io.text import finite, image_size, parse_json, read_text, shown
+from pano_ops.io.text import finite, image_size, is_text, parse_json, read_text, shown
 
 if TYPE_CHECKING:
     from pano_ops.fit.report import Fit
@@ -55,6 +55,12 @@ def write_camera(
     with output.staged() as staged:
         staged.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     return output.path
+
+
+def read_fit(path: Path) -> Mapping[str, Any]:
+    """The report in one of our camera files; empty for any other file."""
+    fit = _document(path).get("fit")
+    return fit if isinstance(fit, dict) else {}
 
 
 def camera_to_dict(camera: Camera) -> dict[str, Any]:
@@ -97,11 +103,15 @@ def recognises(document: Any) -> bool:
 
 
 def _read_stamp(path: Path) -> str | None:
+    return _document(path).get(STAMP_KEY)
+
+
+def _document(path: Path) -> Mapping[str, Any]:
     try:
-        document = parse_json(read_text(path)) if path.is_file() else {}
+        document = parse_json(read_text(path)) if path.is_file() and is_text(path) else {}
     except InputError:
-        return None
-    return document.get(STAMP_KEY) if recognises(document) else None
+        return {}
+    return document if recognises(document) else {}
 
 
 def _check_format(mapping: Mapping[str, Any]) -> None:

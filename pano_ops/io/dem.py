@@ -4,6 +4,7 @@ import glob
 import logging
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,10 +13,11 @@ import numpy as np
 from affine import Affine
 
 from pano_ops.arrays import Array, Pixels, Window
-from pano_ops.errors import InputError
+from pano_ops.errors import InputError, listing
 from pano_ops.geodesy import heights as heights_
 from pano_ops.io.dem_file import DemFile
 from pano_ops.io.paths import PathLike, existing, local
+from pano_ops.io.rasters import opened
 from pano_ops.surfaces.grid import Grid
 from pano_ops.surfaces.terrain import DemTerrain
 from pano_ops.surfaces.voids import LARGEST_FILLED_CELLS, fill_small
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 DemPaths = PathLike | Sequence[PathLike]
 
 _SUFFIXES = (".tif", ".tiff", ".hgt", ".dt0", ".dt1", ".dt2", ".img", ".asc", ".bil")
+_COMPANIONS = re.compile(r"[_.-](hem|edm|flm|wbm|num|msk|stk|hillshade|slope|aspect)$", re.IGNORECASE)
 _MOST_FILES = 30_000  # the world in one-degree tiles
 _ALIGNED_CELLS = 1e-3
 
@@ -97,6 +100,12 @@ class _Joined:
         """On the first file's grid, extended to hold them all."""
         base = files[0].grid
         parts = [_Part(files[0], base.window, True), *(_placed(file, base) for file in files[1:])]
+        first_at: dict[Window, str] = {}
+        for part in parts:
+            if (first := first_at.setdefault(part.window, part.file.name)) != part.file.name:
+                log.warning(
+                    "%s covers the same ground as %s, and only fills its voids.", part.file.name, first
+                )
         whole = Window.holding(part.window for part in parts)
         grid = Grid(base.crs, base.transform * Affine.translation(whole.left, whole.top), whole.shape[::-1])
         moved = (_Part(p.file, p.window.moved(-whole.left, -whole.top), p.is_aligned) for p in parts)
@@ -139,16 +148,32 @@ def _listed(paths: DemPaths) -> list[Path]:
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         path = local(given)
         if path.is_dir():
-            found = [file for file in path.iterdir() if file.suffix.lower() in _SUFFIXES]
+            found = [file for file in path.rglob("*") if file.suffix.lower() in _SUFFIXES]
             found = [file for file in found if not file.name.startswith(".")]
             if not found:
                 raise InputError(f"{path}: holds no DEM files ({', '.join(_SUFFIXES)}). Name the files.")
         else:
             found = [] if path.exists() else [Path(match) for match in glob.glob(str(path))]
-        files += sorted(found) or [existing(path)]
+        files += _heights_among(sorted(found)) or [existing(path)]
     if not 0 < len(files) <= _MOST_FILES:
         raise InputError(f"the DEM has {len(files):,} files. Give from 1 to {_MOST_FILES:,}.")
     return files
+
+
+def _heights_among(found: list[Path]) -> list[Path]:
+    """Downloads keep masks, error maps and hillshades beside their heights."""
+
+    def is_other(path: Path) -> bool:
+        if _COMPANIONS.search(path.stem):
+            return True
+        with opened(path) as dataset:
+            return dataset.dtypes[0] == "uint8"
+
+    others = {path for path in found[:_MOST_FILES] if is_other(path)}
+    if not others or len(others) == len(found):
+        return found
+    log.info("Not taken for heights: %s.", listing(sorted(path.name for path in others)))
+    return [path for path in found if path not in others]
 
 
 def _tell_datums(name: str, own: str | None, wanted: str | None) -> None:

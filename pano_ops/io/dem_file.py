@@ -49,6 +49,8 @@ class DemFile:
                 raise InputError("has no place on the map. Give a georeferenced DEM, such as a GeoTIFF.")
             if dataset.count > 2 and dataset.dtypes[0] == "uint8":
                 raise InputError("is a colour picture. Give a DEM, whose pixels are heights.")
+            if dataset.dtypes[0] == "uint8":
+                log.warning("%s has 8-bit pixels, like a hillshade. Check that they are heights.", path)
             full_crs = dataset.crs.to_wkt(version="WKT2_2019")
             grid = Grid(crs_.horizontal(full_crs), dataset.transform, (dataset.width, dataset.height))
             declared, metres = heights_.declared_by(full_crs)

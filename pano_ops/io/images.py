@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import threading
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -41,6 +42,41 @@ def open_image(image: Image, nodata: float | None = None) -> PixelSource:
 
 def seekable(raster: Raster) -> PixelSource:
     return _Spooled(raster) if raster.streamed else raster
+
+
+def trimmed(source: PixelSource, trim: int | Sequence[int]) -> PixelSource:
+    """With a border made invalid: one width, or left, top, right and bottom."""
+    widths = np.ravel(trim)
+    if not widths.any():
+        return source
+    width, height = source.layout.size
+    left, top, right, bottom = map(int, np.resize(widths, 4))
+    kept = Window(left, top, width - right, height - bottom)
+    if len(widths) not in (1, 4) or widths.min() < 0 or not kept.area:
+        raise InputError(
+            f"{source.name}: --trim leaves no picture of its {width} x {height} px. "
+            "Give one width in pixels, or LEFT,TOP,RIGHT,BOTTOM."
+        )
+    return _Trimmed(source.name, source.layout, source, kept)
+
+
+@dataclass(frozen=True)
+class _Trimmed:
+    name: str
+    layout: Layout
+    source: PixelSource
+    kept: Window
+
+    def read(self, level: int, window: Window) -> Pixels:
+        left, top, right, bottom = self.kept
+        kept = Window(-(-left >> level), -(-top >> level), right >> level, bottom >> level).overlap(window)
+        pixels = self.source.read(level, window)
+        if kept == window:
+            return pixels
+        valid = np.zeros(window.shape, bool)
+        if kept.area:
+            valid[kept.within(window)] = True
+        return Pixels.without_gaps(pixels.values, valid & pixels.mask())
 
 
 class _Spooled:

@@ -14,6 +14,8 @@ _REMOTE = re.compile(r"([a-z][a-z0-9+.-]+):/|/(vsi[a-z0-9_]+)[/?]", re.IGNORECAS
 
 
 def local(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a {type(path).__name__} was given in place of a file. Give a path.")
     # Only the scheme is repeated, because the rest of a URL may hold a password or a token.
     if remote := _REMOTE.match(os.fspath(path)):
         raise InputError(

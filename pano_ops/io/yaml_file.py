@@ -59,6 +59,8 @@ def _syntax_error(text: str, error: Any) -> InputError:
         remedy = "Indent with spaces, not tabs"
     elif "\\" in lines[number]:
         remedy = "Put Windows paths in single quotes"
+    elif "*" in lines[number]:
+        remedy = "Put a name with * in quotes"
     elif "document" in error.problem:
         remedy = "Keep one document in the file"
     else:

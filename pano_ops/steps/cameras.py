@@ -5,12 +5,17 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from pano_ops.arrays import Floats
 from pano_ops.cameras import Camera
 from pano_ops.errors import InputError
 from pano_ops.fit.report import Fit
 from pano_ops.geodesy import crs as crs_
+from pano_ops.io.camera_json import read_fit
 from pano_ops.io.cameras import MissingCrs, image_camera, read_camera
 from pano_ops.io.paths import PathLike, local
+from pano_ops.surfaces.grid import Grid
 
 if TYPE_CHECKING:
     from pano_ops.io.images import Image
@@ -40,7 +45,7 @@ def camera_for(
         return found
     beside = f" and there is no {sidecar(path).name} beside it" if path else ""
     raise InputError(
-        f"{path or 'the array'}: has no RPCs{beside}. Give --camera, or make one with `pano fit`."
+        f"{path or 'the array'}: has no RPCs{beside}. Give its camera, or control points to fit one to."
     )
 
 
@@ -56,12 +61,37 @@ def as_camera(
     if isinstance(camera, Fit):
         return camera.camera
     try:
-        return read_camera(camera, image=_path_of(image), poses=poses, crs=crs)
+        return read_camera(camera, image=_path_of(image), poses=poses)
     except MissingCrs:
-        if not (ground and ground.dem) or crs_.is_geographic(dem_crs := ground.open_dem(None).grid.crs):
+        grid = ground.open_dem(None).grid if ground and ground.dem else None
+        choices = [str(one) for one in (crs, grid and grid.crs) if one]
+        choices = [one for one in choices if not crs_.is_geographic(crs_.horizontal(one))]
+        if not choices:
             raise
-        log.info("%s declares no CRS; taking the DEM's, %s.", poses, crs_.name(dem_crs))
-        return read_camera(camera, image=_path_of(image), poses=poses, crs=dem_crs)
+    # On `ortho`, --crs may be meant for the map alone; what puts the camera over the DEM decides.
+    cameras = [read_camera(camera, image=_path_of(image), poses=poses, crs=one) for one in choices]
+    found = next((one for one in cameras if grid and _is_over(one, grid)), cameras[0])
+    log.info("%s declares no CRS; taking %s.", poses, crs_.name(found.frame.crs))
+    return found
+
+
+def control_of(image: "Image", camera: CameraLike | None) -> Floats:
+    """The ground points ``(n, 3)`` that a camera was fitted to, in its CRS, where that is on record."""
+    path = _path_of(image)
+    given = sidecar(path) if camera is None and path else camera
+    if isinstance(given, Camera) or given is None:
+        return np.empty((0, 3))
+    report = given.summary() if isinstance(given, Fit) else read_fit(local(given))
+    try:
+        rows = [[row[axis] for axis in "xyz"] for row in report["residuals"] if row["status"] == "used"]
+        return np.array(rows, float).reshape(-1, 3)
+    except (KeyError, TypeError, ValueError):
+        return np.empty((0, 3))
+
+
+def _is_over(camera: Camera, grid: Grid) -> bool:
+    x, y, _ = camera.frame.to_crs(camera.frame.crs, camera.pixel_to_ray((0, 0))[0])
+    return bool(np.abs(np.divide(grid.to_pixel(camera.frame.crs, x, y), grid.size) - 0.5).max() < 1.5)
 
 
 def own_camera(image: "Image") -> Camera | None:

@@ -36,7 +36,8 @@ class Control:
         control = control._leaving(is_tie, "have no ground coordinates")
         control = control._without(np.isnan(control.points.pixels[:, 0]), "no pixel coordinates")
         if not len(control.points):
-            raise InputError("no row has both col,row and lon,lat or x,y. Add those columns.")
+            of_image = f" of {points.images[0]}" if points.images[0] else ""
+            raise InputError(f"no point{of_image} has both col,row and lon,lat or x,y. Add control points.")
         control = replace(control, points=_with_crs(control.points, ground))
         control = control._leaving(screening.repeated(control.points), "are repeated")
         control = control._without(screening.off_map(control.points), "off the map")
@@ -74,7 +75,9 @@ def with_heights(points: Points, ground: Ground, datum: str | None) -> Points:
             raise InputError(f"{error}, or give the points {heights_.describe(datum)}.") from None
     datum = datum or points.heights
     if ground.dem and not np.nan_to_num(z).any():
-        z[:] = np.nan  # lists that must have a height column are filled with zeros
+        if (z == 0).any():  # lists that must have a height column are filled with zeros
+            log.info("%s: every height is 0, so the DEM's are used.", points.source)
+        z[:] = np.nan
     missing = np.isnan(z)
     if missing.all() and not ground.is_given:
         raise InputError("the points have no heights. Give --dem FILE, or --height METRES if it is flat.")
@@ -83,7 +86,7 @@ def with_heights(points: Points, ground: Ground, datum: str | None) -> Points:
         dem = ground.open_dem(datum, fill=False)
         sampled = DemTerrain(dem).sample(points.crs, x, y)
         _check_cover(points, DemTerrain(dem), sampled, needed=bool(missing.all()))
-        _compare(points.source, z - sampled)
+        compare_heights(f"{points.source}: its heights", z - sampled)
         z, datum = np.where(missing, sampled, z), dem.datum if missing.all() else datum
     elif ground.height is not None:
         z[missing] = ground.height
@@ -121,12 +124,12 @@ def _check_cover(points: Points, terrain: DemTerrain, sampled: Floats, *, needed
     log.warning("%s: %s", points.source, problem)
 
 
-def _compare(source: str, differences: Floats) -> None:
+def compare_heights(whose: str, differences: Floats) -> None:
     known = differences[np.isfinite(differences)]
     if known.size and abs(offset := np.median(known)) > _DISAGREEMENT_M:
         log.warning(
-            "%s: its heights lie %.0f m %s the DEM's, which displaces the map. Check their datum and unit.",
-            source,
+            "%s lie %.0f m %s the DEM's, which displaces the map. Check the DEM's datum and unit.",
+            whose,
             abs(offset),
             "above" if offset > 0 else "below",
         )

@@ -39,6 +39,11 @@ def plan_grid(
     map_crs = crs_.horizontal(str(crs)) if crs else _default_crs(frames)
     side = float(res or _default_res(frames, map_crs))
     boxes = [_box(frame, map_crs) for frame in frames]
+    west, _, east, _ = _union(boxes, map_crs)
+    if crs_.is_geographic(map_crs) and side >= min(max((east - west) / 2, 0.5), 10):
+        raise InputError(
+            f"--res is {side:g}, and {crs_.name(map_crs)} takes it in degrees. A metre is 0.000009."
+        )
     if bounds is None:
         grid = Grid.covering(map_crs, _union(boxes, map_crs), side, snap=True)
     else:

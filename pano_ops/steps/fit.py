@@ -65,6 +65,7 @@ def fit_camera(
     if not isinstance(points, Points):
         points = read_points(points, crs=crs or (known.crs if known else None), image=path)
     delivered = _delivered(model or (known.model if known else None), image, camera)
+    is_assumed = not (model or known)
     model = model or (known.model if known else None) or ("rpc" if delivered else "panoramic")
     if model not in MODELS:
         raise unknown("model", model, MODELS)
@@ -88,6 +89,12 @@ def fit_camera(
         recipe = rpc.correcting(delivered) if delivered else _RECIPES[model]
         attempt = Attempt(recipe, usable, size, hints, own_priors, delivered.frame if delivered else None)
         variant, trial, doubts = attempt.best(control.losses())
+        if is_assumed and not (delivered or own_priors):
+            variant, trial, doubts = replace(attempt, recipe=FRAME).instead_of(trial) or (
+                variant,
+                trial,
+                doubts,
+            )
     fit = report(usable, variant, trial, control.unusable, [*control.notes, *doubts])
     for warning in (*control.notes, *doubts):
         log.warning("%s: %s", points.source, warning)

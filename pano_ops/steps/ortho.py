@@ -1,28 +1,25 @@
 """From images and their cameras to a lazy map."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
 
-from pano_ops.cameras import Camera
 from pano_ops.errors import InputError, unknown
 from pano_ops.io.dem import DemPaths
-from pano_ops.io.images import Image, open_image
+from pano_ops.io.images import Image, open_image, trimmed
 from pano_ops.io.maps import as_dataset
 from pano_ops.io.paths import PathLike
-from pano_ops.steps.cameras import CameraLike, camera_for
+from pano_ops.steps import checks
+from pano_ops.steps.cameras import CameraLike, camera_for, control_of
 from pano_ops.steps.extent import Frame, plan_grid
 from pano_ops.steps.ground import Ground
 from pano_ops.surfaces.surface import MapSurface
 from pano_ops.warp.filters import RESAMPLINGS
 from pano_ops.warp.footprint import Footprint
 from pano_ops.warp.mosaic import Mosaic
-from pano_ops.warp.pyramid import PixelSource, Pyramid
+from pano_ops.warp.pyramid import Pyramid
 from pano_ops.warp.view import View
-
-log = logging.getLogger(__name__)
 
 _MOST_TILES = 500_000
 
@@ -40,6 +37,7 @@ def ortho(
     resampling: str = "bilinear",
     exact: bool = False,
     nodata: float | None = None,
+    trim: int | Sequence[int] = 0,
     dem_heights: str | None = None,
     dem_units: str | None = None,
     tile_size: int = 2048,
@@ -48,6 +46,7 @@ def ortho(
 
     Give one camera for each image, one file for all, or none: then each image has RPCs or a
     ``STEM.camera.json`` beside it. ``bounds`` are left, bottom, right and top in ``crs``.
+    ``trim`` leaves out a border of so many pixels: one number, or left, top, right and bottom.
     The result holds ``image (band, y, x)`` and ``valid (y, x)``; no pixel is read until it is computed.
     """
     if resampling not in RESAMPLINGS:
@@ -56,14 +55,16 @@ def ortho(
         raise InputError(f"the tile size is {tile_size}. Give 16 or more; multiples of 512 are quickest.")
     ground = Ground(dem, height, dem_heights, dem_units)
     pictures, given = _paired(images, cameras)
-    sources = [open_image(picture, nodata) for picture in pictures]
-    _check_alike(sources)
+    sources = [trimmed(open_image(picture, nodata), trim) for picture in pictures]
+    checks.require_alike(sources)
     frames = []
     for picture, source, camera_like in zip(pictures, sources, given, strict=True):
-        camera = camera_for(picture, camera_like, poses, ground)
-        _check_size(source, camera)
+        camera = camera_for(picture, camera_like, poses, ground, crs)
+        checks.require_same_picture(picture, source, camera)
         footprint = Footprint(camera, ground.terrain(camera.frame.heights))
+        checks.compare_ground(source.name, footprint, control_of(picture, camera_like))
         frames.append(Frame(source.name, source.layout.size, footprint))
+    checks.require_own_cameras(frames)
 
     grid, windows = plan_grid(frames, crs, res, bounds)
     if grid.window.area / tile_size**2 > _MOST_TILES:
@@ -91,28 +92,3 @@ def _paired(images: Any, cameras: Any) -> tuple[list[Any], list[Any]]:
     if len(given) == len(pictures):
         return pictures, given
     return pictures, (given or [None]) * len(pictures)
-
-
-def _check_alike(sources: list[PixelSource]) -> None:
-    def kind(source: PixelSource) -> str:
-        return f"{source.layout.bands}-band {source.layout.dtype}"
-
-    for source in sources:
-        if kind(source) != kind(sources[0]):
-            raise InputError(
-                f"{source.name}: is {kind(source)}, but {sources[0].name} is {kind(sources[0])}. "
-                "Convert one of them, or map them apart."
-            )
-
-
-def _check_size(source: PixelSource, camera: Camera) -> None:
-    """A reduced copy of the camera's picture is fine: its sides may each be rounded by a pixel."""
-    (width, height), (full_width, full_height) = source.layout.size, camera.size
-    if (width, height) == camera.size:
-        return
-    sizes = f"is {width} x {height} px and its camera describes {full_width} x {full_height}"
-    if abs(width * full_height - height * full_width) > (full_width + full_height) * max(
-        width / full_width, 1
-    ):
-        raise InputError(f"{source.name}: {sizes}. Give this image's own camera, or fit one with --image.")
-    log.info("%s: %s, so it is taken to be a resized copy.", source.name, sizes)

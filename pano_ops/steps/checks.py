@@ -1,0 +1,73 @@
+"""Mismatches between images, cameras and ground that would give a wrong map without a word."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from pano_ops.arrays import Floats
+from pano_ops.cameras import Camera, RpcCamera
+from pano_ops.errors import InputError
+from pano_ops.io.images import Image
+from pano_ops.steps.cameras import own_camera
+from pano_ops.steps.control import compare_heights
+from pano_ops.steps.extent import Frame
+from pano_ops.warp.footprint import Footprint
+from pano_ops.warp.pyramid import PixelSource
+
+log = logging.getLogger(__name__)
+
+
+def require_alike(sources: Sequence[PixelSource]) -> None:
+    def kind(source: PixelSource) -> str:
+        return f"{source.layout.bands}-band {source.layout.dtype}"
+
+    for source in sources:
+        if kind(source) != kind(sources[0]):
+            raise InputError(
+                f"{source.name}: is {kind(source)}, but {sources[0].name} is {kind(sources[0])}. "
+                "Map them apart, or convert one. If it is part of the DEM, quote the pattern after --dem."
+            )
+
+
+def require_same_picture(image: Image, source: PixelSource, camera: Camera) -> None:
+    """A resized copy of the camera's picture is fine, but a crop is not."""
+    size = source.layout.size
+    sizes = f"is {size[0]} x {size[1]} px and its camera describes {camera.size[0]} x {camera.size[1]}"
+    if size == camera.size:
+        return
+    if not is_resized(size, camera.size) or _is_crop_by_its_rpcs(image, camera):
+        raise InputError(f"{source.name}: {sizes}. Give this image's own camera, or fit one to it.")
+    log.warning("%s: %s, so it is taken to be a resized copy, and not a crop.", source.name, sizes)
+
+
+def is_resized(size: Sequence[int], full: Sequence[int]) -> bool:
+    """Whether one zoom gives both sides, each rounded to a whole pixel."""
+    zooms = np.divide(size, full)
+    slack = np.maximum(zooms, 1) / full
+    return bool(zooms[0] != 1 != zooms[1] and abs(zooms[0] - zooms[1]) <= slack.sum())
+
+
+def require_own_cameras(frames: Sequence[Frame]) -> None:
+    first_with: dict[Camera, str] = {}
+    for frame in frames:
+        if (first := first_with.setdefault(frame.footprint.camera, frame.name)) != frame.name:
+            raise InputError(
+                f"{frame.name}: has the same camera as {first}, so it would lie hidden under it. "
+                "Give each image its own camera or its own points."
+            )
+
+
+def compare_ground(name: str, footprint: Footprint, control: Floats) -> None:
+    x, y, z = control.T
+    if z.size and footprint.terrain.cell_m < np.inf:
+        under = footprint.terrain.sample(footprint.camera.frame.crs, x, y)
+        compare_heights(f"{name}: the heights of its control points", z - under)
+
+
+def _is_crop_by_its_rpcs(image: Image, camera: Camera) -> bool:
+    """Cropping moves the RPCs' image offsets and leaves their scales."""
+    own = own_camera(image) if isinstance(camera, RpcCamera) else None
+    if not isinstance(own, RpcCamera) or not isinstance(camera, RpcCamera):
+        return False
+    return own.scales[:2] == camera.scales[:2] and own.offsets[:2] != camera.offsets[:2]
