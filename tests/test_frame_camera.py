@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from pano_ops.cameras import FrameCamera
-from pano_ops.cameras.frame import omega_phi_kappa
+from pano_ops.cameras.lens import omega_phi_kappa
 from pano_ops.geodesy.frames import MapFrame
 
 POSITION = np.array([500.0, -200.0, 1000.0])

@@ -6,7 +6,7 @@ import numpy as np
 
 from pano_ops.arrays import Floats, Size, stack, unit
 from pano_ops.cameras import Camera, FrameCamera
-from pano_ops.cameras.frame import omega_phi_kappa
+from pano_ops.cameras.lens import omega_phi_kappa
 from pano_ops.fit.network import FREE, Prior
 from pano_ops.fit.recipe import Hints, Recipe, Starts, Variant
 from pano_ops.fit.search import placement_priors, search

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pano_ops.arrays import Floats, Mask, stack, unit
+from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 
 _GRAZE_M = 1.0  # a level sight line always dips a little
@@ -37,6 +38,35 @@ class WorldFrame(ABC):
     @abstractmethod
     def hides(self, viewpoint: Floats, points: Floats) -> Mask:
         """Whether the body of the planet stands between a viewpoint and each point."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnFrame(WorldFrame):
+    """The axes of a camera that has been calibrated but not put on the map."""
+
+    crs: str = ""
+
+    def from_crs(self, crs: str, x: Any, y: Any, height_m: Any) -> Floats:
+        raise self.unplaced()
+
+    def to_crs(self, crs: str, points: Floats) -> tuple[Floats, Floats, Floats]:
+        raise self.unplaced()
+
+    def up(self, points: Floats) -> Floats:
+        raise self.unplaced()
+
+    def span_below(self, origins: Floats, directions: Floats, height_m: float) -> tuple[Floats, Floats]:
+        raise self.unplaced()
+
+    def hides(self, viewpoint: Floats, points: Floats) -> Mask:
+        return np.zeros(points.shape[:-1], bool)
+
+    @staticmethod
+    def unplaced() -> InputError:
+        return InputError(
+            "the camera is calibrated but has no place on the map. Give its pose with --poses, "
+            "or find it from control points with `pano fit POINTS --camera FILE`."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

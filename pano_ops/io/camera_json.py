@@ -16,7 +16,7 @@ from pano_ops.cameras.contract import Camera, from_file_units, to_file_units
 from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError, blaming, listing, unknown
 from pano_ops.geodesy import crs as crs_
-from pano_ops.geodesy.frames import MapFrame, TangentFrame, WorldFrame
+from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame, WorldFrame
 from pano_ops.geodesy.heights import declared_by, parse_datum
 from pano_ops.io.output import STAMP_KEY, Output
 from pano_ops.io.paths import PathLike
@@ -30,8 +30,8 @@ log = logging.getLogger(__name__)
 _FORMAT = "pano-ops camera"
 _VERSION = 1
 _MEMBERS = ("format", "version", "model", "size", "frame", "parameters", "settings", "fit", STAMP_KEY)
-_FRAMES: dict[str, type[WorldFrame]] = {"tangent": TangentFrame, "map": MapFrame}
-_POSITIVE = ("focal_px", "aspect", "film_speed")
+_FRAMES: dict[str, type[WorldFrame]] = {"tangent": TangentFrame, "map": MapFrame, "own": OwnFrame}
+_POSITIVE = ("focal_px", "aspect", "film_speed", "a_m", "b_m", "rim_m")
 _PLAIN_KINDS = {bool: "true or false", int: "a whole number", str: "text in quotes"}
 
 
@@ -146,6 +146,8 @@ def _frame(given: Any) -> WorldFrame:
     members = dict(_object(given, "frame"))
     kind = _FRAMES[_choice(members.pop("kind", None), "frame kind", _FRAMES)]
     frame = kind(**_members(fields(kind), members, "frame"))
+    if isinstance(frame, OwnFrame):
+        return OwnFrame()
     flat = crs_.horizontal(frame.crs)
     if frame.heights is not None:
         frame = replace(frame, heights=parse_datum(frame.heights))

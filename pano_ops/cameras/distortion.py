@@ -1,0 +1,76 @@
+"""Brown's lens distortion, with the coefficients that OpenCV uses."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Mask
+
+
+class Brown(NamedTuple):
+    k1: Any
+    k2: Any
+    k3: Any
+    k4: Any
+    p1: Any
+    p2: Any
+
+    def apply(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Mask]:
+        """Distorted coordinates, and whether the polynomial has not yet folded back on the way out."""
+        r2 = x * x + y * y
+        if not any(np.any(term) for term in self):
+            return x, y, np.isfinite(r2)
+        radial = self._radial(r2)
+        xx, xy, yy = self._stretch(x, y)
+        fold = _first_fold(*(float(np.mean(term)) for term in self[:4]))
+        return (
+            x * radial + 2 * self.p1 * x * y + self.p2 * (r2 + 2 * x * x),
+            y * radial + 2 * self.p2 * x * y + self.p1 * (r2 + 2 * y * y),
+            (r2 < fold) & (xx * yy > xy * xy) & (xx > 0),
+        )
+
+    def remove(self, wanted_x: Floats, wanted_y: Floats) -> tuple[Floats, Floats]:
+        """NaN where no point on this side of the fold lands there."""
+        x, y = np.zeros_like(wanted_x), np.zeros_like(wanted_y)
+        for _ in range(50):
+            at_x, at_y, _ = self.apply(x, y)
+            miss_x, miss_y = wanted_x - at_x, wanted_y - at_y
+            if not np.any(np.abs(miss_x) + np.abs(miss_y) > 1e-13):
+                break
+            xx, xy, yy = self._stretch(x, y)
+            step_x, step_y = (yy * miss_x - xy * miss_y), (xx * miss_y - xy * miss_x)
+            # Newton's step, shortened until it stays on this side of the fold.
+            share = 1 / (xx * yy - xy * xy)
+            for _ in range(8):
+                unfolded = self.apply(x + share * step_x, y + share * step_y)[2]
+                if unfolded.all():
+                    break
+                share = np.where(unfolded, share, share / 3)
+            x, y = x + share * step_x, y + share * step_y
+        found = (np.abs(miss_x) + np.abs(miss_y) < 1e-9) & self.apply(x, y)[2]
+        return np.where(found, x, np.nan), np.where(found, y, np.nan)
+
+    def _radial(self, r2: Floats) -> Floats:
+        return 1 + r2 * (self.k1 + r2 * (self.k2 + r2 * (self.k3 + r2 * self.k4)))
+
+    def _stretch(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
+        """The symmetric Jacobian."""
+        r2 = x * x + y * y
+        radial = self._radial(r2)
+        growth = 2 * (self.k1 + r2 * (2 * self.k2 + r2 * (3 * self.k3 + r2 * 4 * self.k4)))
+        return (
+            radial + growth * x * x + 2 * self.p1 * y + 6 * self.p2 * x,
+            growth * x * y + 2 * self.p1 * x + 2 * self.p2 * y,
+            radial + growth * y * y + 6 * self.p1 * y + 2 * self.p2 * x,
+        )
+
+
+@lru_cache(maxsize=64)
+def _first_fold(k1: float, k2: float, k3: float, k4: float) -> float:
+    """The squared radius at which the image first stops growing. It may recover later, as a ghost."""
+    slope = np.array([9 * k4, 7 * k3, 5 * k2, 3 * k1, 1])
+    if not np.isfinite(slope).all():
+        return 0.0
+    roots = np.roots(np.where(np.abs(slope) > 1e-14, slope, 0))
+    return float(roots.real[(np.abs(roots.imag) < 1e-9) & (roots.real > 0)].min(initial=np.inf))

@@ -1,0 +1,1 @@
+"""From pixels to measurements: image circles, ring marks and board corners."""
