@@ -19,6 +19,9 @@ FRAME = TangentFrame(crs="EPSG:4326", lon_deg=57.0, lat_deg=40.0)
 
 def rpc_example():
     terms = np.random.default_rng(0).normal(0, 1e-3, (4, 20))
+    terms[:, [9, 13, 16, 19]] /= 1000  # sight lines are all but straight
+    terms[[1, 3], 3] /= 100
+    terms[:, [5, 6, 10, 17, 18]] /= 100
     terms[0, 1:4] += 1.0, 0.1, 0.03
     terms[2, 1:4] += 0.1, -1.0, 0.02
     terms[[1, 3], 0] = 1

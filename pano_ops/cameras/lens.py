@@ -53,9 +53,7 @@ class LensCamera(Camera):
         """Ideal coordinates to a ray's origin and direction in the camera's own axes."""
 
     def _project(self, points: Floats) -> tuple[Floats, Floats]:
-        offset = (points[..., 0] - self.east_m, points[..., 1] - self.north_m, points[..., 2] - self.up_m)
-        own = about_z(about_y(about_x(offset, -self.omega_rad), -self.phi_rad), -self.kappa_rad)
-        x, y = self._ideal(own)
+        x, y = self._ideal(self._from_frame(points))
         x, y, unfolded = self._distortion().apply(x, -y if self.mirrored else y)
         x = np.where(unfolded, x, np.nan)
         return (
@@ -76,6 +74,10 @@ class LensCamera(Camera):
 
     def _viewpoint(self) -> Floats:
         return stack(self.east_m, self.north_m, self.up_m)
+
+    def _from_frame(self, points: Floats) -> Vector:
+        offset = (points[..., 0] - self.east_m, points[..., 1] - self.north_m, points[..., 2] - self.up_m)
+        return about_z(about_y(about_x(offset, -self.omega_rad), -self.phi_rad), -self.kappa_rad)
 
     def _to_frame(self, vector: Vector) -> Vector:
         return about_x(about_y(about_z(vector, self.kappa_rad), self.phi_rad), self.omega_rad)

@@ -13,6 +13,7 @@ from pano_ops.cameras import Camera
 from pano_ops.cameras.contract import to_file_units
 from pano_ops.fit.points import Points
 from pano_ops.fit.recipe import Variant
+from pano_ops.fit.solver import Solution
 from pano_ops.fit.trial import Trial
 from pano_ops.geodesy import crs as crs_
 
@@ -51,10 +52,10 @@ def report(
     statuses = np.where(is_check, "check", np.where(used, "used", "blunder")).tolist()
     places = stack(*camera.frame.to_crs(camera.frame.crs, trial.measured.points))
     residuals = [
-        {"id": name, "status": status, "col": _number(col), "row": _number(row)}
-        | {axis: _number(value, digits=13) for axis, value in zip("xyz", place, strict=True)}
-        | {"col_px": _number(miss[0]), "row_px": _number(miss[1])}
-        | {"held_out_px": _number(distance[0]), "held_out_m": _number(distance[1])}
+        {"id": name, "status": status, "col": number(col), "row": number(row)}
+        | {axis: number(value, digits=13) for axis, value in zip("xyz", place, strict=True)}
+        | {"col_px": number(miss[0]), "row_px": number(miss[1])}
+        | {"held_out_px": number(distance[0]), "held_out_m": number(distance[1])}
         for name, status, (col, row), place, miss, distance in zip(
             points.ids.tolist(), statuses, points.pixels, places, trial.misses, held_out, strict=True
         )
@@ -64,14 +65,14 @@ def report(
         "model": camera.model,
         "variant": variant.name,
         "points_used": int(used.sum()),
-        "rms_px": _number(trial.rms_px),
-        "rms_m": _number(_rms(own[used, 1])),
+        "rms_px": number(trial.rms_px),
+        "rms_m": number(_rms(own[used, 1])),
         "rejected": rejected,
         "check": _accuracy(held_out, is_check, at_ends),
         "leave_one_out": _accuracy(held_out, used, at_ends),
         "position": position(camera),
         "warnings": list(warnings),
-        "sigmas": _sigmas(trial),
+        "sigmas": sigmas_of(list(trial.priors), trial.solution),
         "residuals": residuals,
     }
     return Fit(camera, trial.rms_px, tuple(rejected), summary)
@@ -101,21 +102,22 @@ def _accuracy(distances: Floats, among: Mask, at_ends: Mask) -> dict[str, Any] |
             return None
         values = {"rms_px": _rms(px), "median_px": np.median(px), "max_px": px.max()}
         values |= {"rms_m": _rms(metres), "median_m": np.median(metres), "max_m": metres.max()}
-        return {"points": px.size} | {name: _number(value) for name, value in values.items()}
+        return {"points": px.size} | {name: number(value) for name, value in values.items()}
 
     whole = figures(among)
     return whole and whole | {"ends": figures(among & at_ends), "middle": figures(among & ~at_ends)}
 
 
-def _sigmas(trial: Trial) -> dict[str, float | None]:
-    sigmas = np.sqrt(np.diag(trial.solution.covariance))
-    named = (to_file_units(name, sigma) for name, sigma in zip(trial.priors, sigmas, strict=True))
-    return {name: _number(sigma, digits=3) for name, sigma in named}
+def sigmas_of(names: list[str], solution: Solution) -> dict[str, float | None]:
+    """Of the solution's first unknowns, which have these names."""
+    sigmas = np.sqrt(np.diag(solution.covariance))
+    named = (to_file_units(name, sigma) for name, sigma in zip(names, sigmas, strict=False))
+    return {name: number(sigma, digits=3) for name, sigma in named}
 
 
 def _rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _number(value: float, digits: int = 9) -> float | None:
+def number(value: float, digits: int = 9) -> float | None:
     return float(f"{value:.{digits}g}") if math.isfinite(value) else None

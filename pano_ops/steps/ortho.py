@@ -72,7 +72,9 @@ def ortho(
     views = []
     for frame, source, window in zip(frames, sources, windows, strict=True):
         camera, terrain = frame.footprint.camera, frame.footprint.terrain.for_resolution(grid.cell_m)
-        views.append(View(camera, Pyramid(source), MapSurface(grid, camera.frame, terrain), window))
+        views.append(
+            View(camera, frame.size, MapSurface(grid, camera.frame, terrain), window, Pyramid(source))
+        )
     values, valid = Mosaic(tuple(views), grid.size, resampling, exact).lazy(tile_size)
     return as_dataset(grid, values, valid, sources[0].layout.is_rgb)
 

@@ -21,7 +21,7 @@ _index = np.uint64
 _NEXT = np.uint64(1)
 
 
-def _compiled(function: Function) -> Function:
+def compiled(function: Function) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))  # type: ignore[call-overload]
@@ -35,7 +35,7 @@ def limits_of(dtype: np.dtype[Any]) -> Limits:
     return True, float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
 
 
-@_compiled
+@compiled
 def interpolate_heights(
     terms: Array, xs: Array, ys: Array, cells: Array, has_voids: bool, out: Array
 ) -> None:
@@ -68,7 +68,7 @@ def interpolate_heights(
                     out[row, col] = _beside_void(flat, at[col], cells.shape[1], right[col], down[col])
 
 
-@_compiled
+@compiled
 def _beside_void(flat: Array, first: int, stride: int, right: float, down: float) -> float:
     if np.isnan(flat[first + (down >= 0.5) * stride + (right >= 0.5)]):
         return np.nan
@@ -82,7 +82,7 @@ def _beside_void(flat: Array, first: int, stride: int, right: float, down: float
     return total / weight
 
 
-@_compiled
+@compiled
 def evaluate_lattice(terms: Array, xs: Array, ys: Array, zs: Array, out: Array) -> None:
     """``terms[axis, k, j, i]`` multiplies ``z**k * y**j * x**i``, where each pixel has its own z."""
     t = np.empty((3, 3), np.float32)
@@ -100,7 +100,7 @@ def evaluate_lattice(terms: Array, xs: Array, ys: Array, zs: Array, out: Array) 
                 out[axis, row, col] = a0 + x * (a1 + x * a2) + z * slope
 
 
-@_compiled
+@compiled
 def mark_inside(lookup: Array, box: Box, inside: Array) -> tuple[int, int, int, int]:
     """Marks the coordinates within a box, and returns the first and last whole pixel they reach."""
     far = np.int32(2**30)
@@ -119,7 +119,7 @@ def mark_inside(lookup: Array, box: Box, inside: Array) -> tuple[int, int, int, 
     return int(left), int(top), int(right), int(bottom)
 
 
-@_compiled
+@compiled
 def nearest(values: Array, lookup: Array, left: int, top: int, inside: Array, out: Array) -> None:
     for band in range(len(values)):
         for row in range(inside.shape[0]):
@@ -129,7 +129,7 @@ def nearest(values: Array, lookup: Array, left: int, top: int, inside: Array, ou
                     out[band, row, col] = values[band, _index(y - top), _index(x - left)]
 
 
-@_compiled
+@compiled
 def bilinear(
     values: Array, lookup: Array, left: int, top: int, inside: Array, rounds: bool, out: Array
 ) -> None:
@@ -159,7 +159,7 @@ def bilinear(
                 out[band, row, col] = np.rint(value) if rounds else value
 
 
-@_compiled
+@compiled
 def filtered(
     values: Array,
     valid: Array | None,
@@ -198,7 +198,7 @@ def filtered(
                 out[band, row, col] = min(max(np.rint(total), limits[1]), limits[2]) if limits[0] else total
 
 
-@_compiled
+@compiled
 def decimate(values: Array, taps: tuple[np.float32, ...], rounds: bool, out: Array) -> None:
     """Filter both ways and keep every second pixel. Ties round to even, so levels do not brighten."""
     line = np.full(values.shape[2], values[0, 0, 0] * _ZERO)

@@ -28,6 +28,7 @@ class Mosaic:
 
     def lazy(self, tile_side: int) -> tuple[da.Array, da.Array]:
         """Values ``(band, row, col)``, and where they are valid. Each task carries only its own views."""
+        assert self.views[0].pyramid
         layout, whole = self.views[0].pyramid.source.layout, Window(0, 0, *self.size)
         touching: dict[Window, list[View]] = {block: [] for block in whole.blocks(tile_side, tile_side)}
         for view in self.views:

@@ -12,6 +12,7 @@ _MOST_SOURCE_PIXELS = 2**24
 
 def resample(cell: Cell, resampling: str) -> Pixels | None:
     """None if the cell shows nothing. Invalid pixels hold anything."""
+    assert cell.view.pyramid
     shrinking = filters.shrinking(resampling, cell.scale)
     lookup, origin = cell.lookup(shrinking.level)
     return _through(lookup, origin, cell.view.pyramid, resampling, shrinking)

@@ -15,16 +15,14 @@ class View:
     """``window`` holds every output pixel that the image can reach.
 
     The image may be a reduced or enlarged copy of the one that the camera describes.
+    Footage has no ``pyramid``: its frames are handed to the fixed warp.
     """
 
     camera: Camera
-    pyramid: Pyramid
+    size: Size
     surface: Surface
     window: Window
-
-    @property
-    def size(self) -> Size:
-        return self.pyramid.source.layout.size
+    pyramid: Pyramid | None = None
 
     def to_pixel(self, points: Floats) -> Floats:
         return self.camera.world_to_pixel(points) * self._zoom

@@ -1,0 +1,112 @@
+"""A mirror's pose before its lens, from one picture of the ring of marks round its rim."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, stack
+from pano_ops.cameras import FrameCamera, MirrorCamera
+from pano_ops.cameras.lens import POSE
+from pano_ops.fit.network import FREE, Prior
+from pano_ops.fit.recipe import Hints, Recipe, Starts, Variant
+from pano_ops.fit.report import Fit, number
+from pano_ops.fit.resection import Resection
+from pano_ops.fit.trial import Measured, Trial
+
+MARKS = 16
+
+_LENS_AXES = np.diag([1.0, -1.0, -1.0])  # x right, y down, z forward; from x right, y up, z back
+# The marks all lie about equally far from the centre, where distortion looks much like distance.
+_K1 = Prior(0.0, 0.01)
+
+
+def calibrate_ring(
+    mirror: MirrorCamera, marks: Array, pixels: Floats, own_priors: Mapping[str, Prior]
+) -> Fit:
+    """``mirror`` gives the shape and the lens. The lens sees the marks directly, as a frame camera."""
+    angles = 2 * math.pi * marks / MARKS
+    points = mirror.rim_m * stack(np.cos(angles), np.sin(angles), 0.0)
+    shared = {
+        name: getattr(mirror, name) for name in ("focal_px", "aspect", "centre_col_px", "centre_row_px")
+    }
+    lens = FrameCamera(frame=mirror.frame, size=mirror.size, **shared)
+    rotation, shift = _tsai(points, stack(*lens._undistorted(pixels[:, 0], pixels[:, 1])))
+    start = lens._placed(mirror.frame, -rotation.T @ shift, rotation.T @ _LENS_AXES)
+
+    recipe = Recipe(
+        lambda *_: Starts([start], np.ones(len(marks), bool)),
+        lambda *_: {name: Prior(0.0, FREE) for name in POSE} | {"k1": _K1},
+        (Variant("ring", 5, (*POSE, "k1")),),
+    )
+    measured = Measured(points, np.zeros_like(points), pixels, np.ones_like(pixels))
+    _, trial = Resection(recipe, mirror.frame, mirror.size, measured, Hints(), own_priors).run(
+        np.ones(len(marks), bool)
+    )
+    return _report(_seen_by(mirror, trial), marks, trial)
+
+
+def _tsai(points: Floats, ideal: Floats) -> tuple[Floats, Floats]:
+    """Tsai's coplanar solution: the rotation and shift that take base axes to the lens's.
+
+    A point's direction from the image centre does not depend on depth, focal length or radial
+    distortion, which gives the first two rows. Orthogonality and one more linear step give the rest.
+    """
+    plane, (u, v) = np.column_stack([points[:, :2] / np.abs(points).max(), np.ones(len(points))]), ideal.T
+    # As a null vector, since the usual division by the shift along y fails for a well-centred lens.
+    rows = np.linalg.svd(np.hstack([plane * v[:, None], -plane * u[:, None]]))[2][-1].reshape(2, 3)
+    rows *= np.sign(np.sum((plane @ rows.T) * ideal)) / np.linalg.svd(rows[:, :2], compute_uv=False)[0]
+    top, shift = rows[:, :2], rows[:, 2] * np.abs(points).max()
+    rest = np.sqrt(np.clip(1 - np.sum(top**2, axis=1), 0, 1)) * (1, -np.sign(top[0] @ top[1]) or 1)
+    candidates = []
+    for sign in (1, -1):
+        first, second = np.column_stack([top, sign * rest])
+        left, _, right = np.linalg.svd([first, second, np.cross(first, second)])
+        moved = points @ (left @ right).T + (*shift, 0)
+        depth = np.sum((moved[:, :2] - ideal * moved[:, 2:]) * ideal) / np.sum(ideal**2)
+        miss = np.sum((moved[:, :2] / (moved[:, 2:] + depth) - ideal) ** 2)
+        candidates.append((miss, left @ right, np.array([*shift, depth])))
+    return min(candidates, key=lambda candidate: candidate[0])[1:]
+
+
+def _seen_by(mirror: MirrorCamera, trial: Trial) -> MirrorCamera:
+    lens = trial.camera
+    assert isinstance(lens, FrameCamera)
+    r = _LENS_AXES @ np.array(lens._to_frame(tuple(np.eye(3)))).T
+    shift = -r @ lens._viewpoint()
+    return replace(
+        mirror._with(**{name: getattr(lens, name) for name in trial.priors if name not in POSE}),
+        shift_x_m=float(shift[0]),
+        shift_y_m=float(shift[1]),
+        shift_z_m=float(shift[2]),
+        turn_x_rad=math.atan2(r[2, 1], r[2, 2]),
+        turn_y_rad=-math.asin(r[2, 0]),
+        turn_z_rad=math.atan2(r[1, 0], r[0, 0]),
+    )
+
+
+def _report(camera: MirrorCamera, marks: Array, trial: Trial) -> Fit:
+    held_out = np.linalg.norm(trial.held_out_misses, axis=1)
+    rejected = [str(mark) for mark in marks[~trial.used]]
+    warnings = []
+    if trial.rms_px > max(camera.size) / 640:
+        warnings.append(
+            f"the marks fit only to {trial.rms_px:.2f} px. Check --focal and --sensor, and that the ring is flat."
+        )
+    summary = {
+        "model": camera.model,
+        "rms_px": number(trial.rms_px),
+        "held_out_px": number(math.sqrt(np.mean(held_out[trial.used] ** 2))),
+        "marks_used": int(trial.used.sum()),
+        "rejected": rejected,
+        "warnings": warnings,
+        "marks": [
+            {"id": str(mark), "status": "used" if used else "blunder", "col": number(col), "row": number(row)}
+            | {"held_out_px": number(error)}
+            for mark, used, (col, row), error in zip(
+                marks, trial.used, trial.measured.pixels, held_out, strict=True
+            )
+        ],
+    }
+    return Fit(camera, trial.rms_px, tuple(rejected), summary)

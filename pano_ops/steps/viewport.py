@@ -1,0 +1,174 @@
+"""Which view to make of a fisheye or mirror picture."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Size, stack
+from pano_ops.cameras.lens import LensCamera
+from pano_ops.cameras.rotations import about_x, about_y, about_z
+from pano_ops.errors import InputError, unknown
+from pano_ops.surfaces.screens import PROJECTIONS, Panorama, Plane, Screen, Walls, ordinate
+
+VIEWS = (*PROJECTIONS, "perspective", "top", "side", "sides")
+
+_MOUNT_PITCH_DEG = {"wall": 0, "ceiling": 90, "floor": -90}
+_FAR_M = 1e6
+_HIGHEST_DEG = {"cylindrical": 55, "mercator": 70, "equirectangular": 90}  # when no size is given
+_MOST_PIXELS = 1e10
+_LONGEST_SIDE = 1_000_000
+# For each EXIF orientation, the stored picture's x and y (right, down) in terms of the shown one's.
+STORED_FROM_SHOWN = {
+    number: np.reshape(matrix, (2, 2))
+    for number, matrix in enumerate(
+        (
+            (1, 0, 0, 1),
+            (-1, 0, 0, 1),
+            (-1, 0, 0, -1),
+            (1, 0, 0, -1),
+            (0, 1, 1, 0),
+            (0, 1, -1, 0),
+            (0, -1, -1, 0),
+            (0, -1, 1, 0),
+        ),
+        1,
+    )
+}
+
+
+@dataclass(frozen=True)
+class Viewport:
+    """Angles are degrees and lengths are metres. What is left out is chosen to suit the camera.
+
+    ``view`` is cylindrical, equirectangular, mercator, perspective, top, side or sides. ``origin`` is the
+    pixel position that lies straight ahead. ``mount`` is wall, ceiling or floor, and ``rotate`` turns the
+    picture clockwise first. ``yaw`` looks right, ``pitch`` up, and ``roll`` leans the view to the right.
+    ``mirror`` says that another tool's calibration is of a mirror. docs/dewarping.md has the details.
+    """
+
+    view: str = "equirectangular"
+    size: Size | None = None
+    hfov: float | None = None
+    vfov: float | None = None
+    origin: tuple[float, float] | None = None
+    mount: str | None = None
+    rotate: float = 0.0
+    yaw: float | None = None
+    pitch: float | None = None
+    roll: float = 0.0
+    distance: float | None = None
+    extent: tuple[float, float] | None = None
+    mirror: bool = False
+
+    def __post_init__(self) -> None:
+        if self.view not in VIEWS:
+            raise unknown("view", self.view, VIEWS)
+        if self.mount not in (None, *_MOUNT_PITCH_DEG):
+            raise unknown("mount", self.mount, _MOUNT_PITCH_DEG)
+        is_panorama = self.view in PROJECTIONS
+        _require("--hfov", self.hfov, 720.001 if is_panorama else 180)
+        _require("--vfov", self.vfov, 180.001 if self.view == "equirectangular" else 180)
+        for length in (self.distance, *(self.extent or ())):
+            _require("--distance or --extent", length, 1e9)
+        for side in self.size or ():
+            _require("--size", side, _LONGEST_SIDE)
+        if not np.isfinite(
+            [self.rotate, self.yaw or 0, self.pitch or 0, self.roll, *(self.origin or ())]
+        ).all():
+            raise InputError("an angle or --origin is not a number. Give finite ones.")
+        if self.extent and (is_panorama or self.hfov or self.vfov):
+            raise InputError("--extent sizes a flat view in place of --hfov and --vfov. Leave one out.")
+        if self.extent and not self.distance:
+            raise InputError("--extent needs the plane's distance too. Add --distance METRES.")
+
+    def _screen(self, camera: LensCamera, orientation: int) -> tuple[Screen, Size]:
+        """``camera`` has its own axes for a frame, and ``orientation`` is the picture's EXIF tag."""
+        turn, density = self._turn(camera, orientation), _density(camera)
+        is_panorama = self.view in PROJECTIONS
+        width, low, high = self._panorama_span(camera, turn) if is_panorama else self._plane_span()
+        walls = 4 if self.view == "sides" else 1
+        if self.size:
+            size = (int(self.size[0]), int(self.size[1]))
+        else:
+            # A wide plane would otherwise be as fine at its edges as in its middle.
+            density *= 1 if is_panorama else 2 * math.atan(width / 2) / width
+            across, down = (2 * max(round(density * span / 2), 1) for span in (width, high - low))
+            size = (across * walls, down)
+        if math.prod(size) > _MOST_PIXELS or max(size) > _LONGEST_SIDE:
+            raise InputError(f"the view would be {size[0]} x {size[1]} px. Give a --size under 1e10 pixels.")
+        is_height_given = self.vfov or self.extent or not self.size
+        across_scale = size[0] / walls / width
+        scale = (across_scale, size[1] / (high - low) if is_height_given else across_scale)
+        origin = self.origin or (size[0] / walls / 2, size[1] * high / (high - low))
+        distance = self.distance or _FAR_M
+        if is_panorama:
+            return Panorama(
+                turn=turn, origin=origin, scale=scale, distance_m=distance, projection=self.view
+            ), size
+        if walls > 1:
+            return Walls(turn=turn, origin=origin, scale=scale, distance_m=distance, width=width), size
+        return Plane(turn=turn, origin=origin, scale=scale, distance_m=distance), size
+
+    def _mount(self, camera: LensCamera) -> str:
+        looks_down = self.view in ("top", "side", "sides") or self.mirror or camera._sees_through_a_mirror
+        along_axis = self.view == "perspective" and self.yaw is None and self.pitch is None
+        return self.mount or ("ceiling" if looks_down and not along_axis else "wall")
+
+    def _turn(self, camera: LensCamera, orientation: int) -> Floats:
+        axes = tuple(np.eye(3))
+        for about, degrees in (
+            (about_z, -self.roll),
+            (about_x, (self.pitch or 0) - 90 * (self.view == "top")),
+            (about_y, -(self.yaw or 0)),
+            (about_x, _MOUNT_PITCH_DEG[self._mount(camera)]),
+        ):
+            axes = about((axes[0], axes[1], axes[2]), math.radians(degrees))
+        # From here on x and y are the picture's, right and down. In a mirror, down is the scene's y.
+        is_mirror = camera._sees_through_a_mirror
+        x, y = axes[0], axes[1] * (1 if is_mirror or self.mirror else -1)
+        x, y = STORED_FROM_SHOWN[orientation] @ about_z((x, y, 0), -math.radians(self.rotate))[:2]
+        return np.array([x, y * (1 if is_mirror else -1), axes[2]])
+
+    def _panorama_span(self, camera: LensCamera, turn: Floats) -> tuple[float, float, float]:
+        """Its width, and its lowest and highest ordinate."""
+        longitude, latitude = np.radians(np.meshgrid(np.arange(-180, 181), np.arange(-90, 91)))
+        sights = stack(
+            np.cos(latitude) * np.sin(longitude), np.sin(latitude), -np.cos(latitude) * np.cos(longitude)
+        )
+        pixels = camera.world_to_pixel(sights @ turn.T * (self.distance or _FAR_M))
+        seen = ((pixels >= 0) & (pixels <= camera.size)).all(axis=-1)
+        level = seen & (np.abs(latitude) < math.radians(10 if seen[90].any() else 91))
+        width = (
+            math.radians(self.hfov) if self.hfov else 2 * max(np.abs(longitude[level]).max(initial=0), 0.01)
+        )
+        if self.vfov or self.size or self.origin or not seen.any():
+            half = float(ordinate(self.view, math.radians((self.vfov or 90) / 2)))
+            return width, -half, half
+        limit = math.radians(_HIGHEST_DEG[self.view])
+        low, high = ordinate(self.view, np.clip([latitude[seen].min(), latitude[seen].max()], -limit, limit))
+        return width, float(low), max(float(high), low + 0.01)
+
+    def _plane_span(self) -> tuple[float, float, float]:
+        if self.extent and self.distance:
+            width, height = (side / self.distance for side in self.extent)
+        else:
+            width = 2 * math.tan(math.radians(self.hfov or 90) / 2)
+            height = width * (1 if self.view == "top" else 0.75)
+            height = 2 * math.tan(math.radians(self.vfov) / 2) if self.vfov else height
+        return width, -height / 2, height / 2
+
+
+def _require(flag: str, value: float | None, below: float) -> None:
+    if value is not None and not 0 < value < below:
+        raise InputError(f"{flag} is {value:g}. For this view, give a value between 0 and {below:,.0f}.")
+
+
+def _density(camera: LensCamera) -> float:
+    """The picture's median pixels per radian."""
+    shares = (np.arange(24) + 0.5) / 24
+    pixels = stack(shares, shares[:, None]) * camera.size
+    here, right, down = (camera.pixel_to_ray(pixels + step)[1] for step in ((0, 0), (1, 0), (0, 1)))
+    areas = np.linalg.norm(np.cross(right - here, down - here), axis=-1)
+    areas = areas[np.isfinite(areas)]
+    return 1 / math.sqrt(np.median(areas)) if areas.size else camera.focal_px

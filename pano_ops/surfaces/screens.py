@@ -1,0 +1,82 @@
+"""Surfaces round a camera that show what it sees: panoramas and planes.
+
+Each has axes of its own, x right, y up and z back, which ``turn`` takes to the camera's.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pano_ops.arrays import Floats, stack
+
+PROJECTIONS = ("cylindrical", "equirectangular", "mercator")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Screen(ABC):
+    """``origin`` is the pixel position straight ahead; ``scale`` is pixels per unit across and up."""
+
+    turn: Floats
+    origin: tuple[float, float]
+    scale: tuple[float, float]
+    distance_m: float
+
+    relief = None
+
+    def heights(self, cols: Floats, rows: Floats) -> Floats:
+        return np.zeros(np.shape(cols))
+
+    def to_world(self, cols: Floats, rows: Floats, heights: Any) -> Floats:
+        x, y, z = self._point(
+            (cols - self.origin[0]) / self.scale[0], (self.origin[1] - rows) / self.scale[1]
+        )
+        points = stack(*(self.distance_m * (row[0] * x + row[1] * y + row[2] * z) for row in self.turn))
+        return np.broadcast_to(points, (*np.broadcast_shapes(np.shape(cols), np.shape(heights)), 3))
+
+    def facing(self, points: Floats, directions: Floats) -> Floats:
+        return -directions[..., 2]
+
+    @abstractmethod
+    def _point(self, across: Floats, up: Floats) -> tuple[Any, Any, Any]:
+        """At a distance of one."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Panorama(Screen):
+    """A cylinder for the cylindrical projection, and a sphere for the others."""
+
+    projection: str
+
+    def _point(self, across: Floats, up: Floats) -> tuple[Any, Any, Any]:
+        if self.projection == "cylindrical":
+            return np.sin(across), up, -np.cos(across)
+        latitude = np.arctan(np.sinh(np.clip(up, -30, 30))) if self.projection == "mercator" else up
+        latitude = np.where(np.abs(latitude) <= np.pi / 2 + 1e-9, latitude, np.nan)
+        return np.cos(latitude) * np.sin(across), np.sin(latitude), -np.cos(latitude) * np.cos(across)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plane(Screen):
+    def _point(self, across: Floats, up: Floats) -> tuple[Any, Any, Any]:
+        return across, up, -1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Walls(Screen):
+    """Four planes side by side, each ``width`` units wide and a quarter turn right of the one before."""
+
+    width: float
+
+    def _point(self, across: Floats, up: Floats) -> tuple[Any, Any, Any]:
+        wall = np.floor((across * self.scale[0] + self.origin[0]) / (self.width * self.scale[0]))
+        along, cos, sin = across - wall * self.width, np.cos(wall * np.pi / 2), np.sin(wall * np.pi / 2)
+        return along * cos + sin, up, along * sin - cos
+
+
+def ordinate(projection: str, latitude: Any) -> Any:
+    """How far up a projection draws a latitude, in the unit in which a radian of longitude is one."""
+    if projection == "equirectangular":
+        return latitude
+    return np.tan(latitude) if projection == "cylindrical" else np.arcsinh(np.tan(latitude))

@@ -1,0 +1,147 @@
+"""The warp for footage: the lattice is evaluated once into a table, which then serves every frame."""
+
+import math
+import threading
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pano_ops.arrays import Array, Mask, Size
+from pano_ops.errors import InputError
+from pano_ops.warp import filters, table_kernels
+from pano_ops.warp.kernels import decimate, limits_of
+from pano_ops.warp.lattice import ROOT_SIDE, cells_in
+from pano_ops.warp.view import View
+
+_LONGEST_SIDE = 32_768
+_MOST_PIXELS = 2**27
+# A frame is blurred and halved into a ladder, and each pixel reads the rung that suits its scale.
+# Rung 0 is the frame. Each further pair is blurred once and twice, at half the size of the pair before.
+_SHARP_UP_TO = 1.3
+_ONE_BLUR_UP_TO, _TWO_BLURS_UP_TO = 2.4, 3.3
+
+_building = threading.Lock()
+
+
+class FixedWarp:
+    def __init__(self, view: View, resampling: str) -> None:
+        self._view, self._resampling = view, resampling
+        self.size: Size = (view.window.right, view.window.bottom)
+        self._planes: dict[Any, _PlaneWarp] = {}
+        if max(*self.size, *view.size) > _LONGEST_SIDE or view.window.area > _MOST_PIXELS:
+            raise InputError(
+                f"footage is limited to {_LONGEST_SIDE:,} px a side and {_MOST_PIXELS // 10**6} Mpx a frame. "
+                "Give a smaller --size, or dewarp the frames one by one."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FixedWarp, (self._view, self._resampling)
+
+    @property
+    def valid(self) -> Mask:
+        with _building:
+            return ~np.isnan(self._lookup[0][0])
+
+    def plane(self, step: tuple[int, int] = (1, 1), centre: tuple[float, float] = (0.5, 0.5)) -> "_PlaneWarp":
+        """For a plane with one sample in ``step`` pixels, the first of them at ``centre``."""
+        key = (*step, *centre)
+        with _building:
+            if key not in self._planes:
+                self._planes[key] = self._tabulate(step, centre)
+            return self._planes[key]
+
+    @cached_property
+    def _lookup(self) -> tuple[Array, Array]:
+        """Source (col, row) of each pixel, NaN where there is none; and its rung."""
+        view, whole = self._view, self._view.window
+        lookup, rungs = np.full((2, *whole.shape), np.nan, np.float32), np.zeros(whole.shape, np.uint8)
+        highest = 2 * max(min(view.size).bit_length() - 4, 0)
+        for band in whole.blocks(ROOT_SIDE, whole.right):
+            for cell in cells_in(view, band, exact=False, rated=False):
+                place, (own, origin) = cell.window.within(whole), cell.lookup(0)
+                table_kernels.place(own, origin, view.size, cell.window.left, cell.window.top, lookup)
+                rungs[place] = 0 if self._resampling == "nearest" else min(_rung(max(cell.scale)), highest)
+        return lookup, rungs
+
+    def _tabulate(self, step: tuple[int, int], centre: tuple[float, float]) -> "_PlaneWarp":
+        lookup, rungs = self._lookup
+        source, size = (
+            (-(-width // step[0]), -(-height // step[1])) for width, height in (self._view.size, self.size)
+        )
+        places, fractions = (
+            np.empty((size[1], size[0], 2), np.uint16),
+            np.empty((size[1], size[0], 2), np.uint8),
+        )
+        own_rungs = np.empty(size[::-1], np.int8)
+        centre = (float(centre[0]), float(centre[1]))
+        table_kernels.tabulate(
+            lookup, rungs, (step[0], step[1]), centre, source, places, fractions, own_rungs
+        )
+        runs = table_kernels.runs_of(own_rungs)
+        by_rung = {
+            int(rung): np.ascontiguousarray(runs[runs[:, 3] == rung]) for rung in np.unique(runs[:, 3])
+        }
+        return _PlaneWarp(source, size, places, fractions, by_rung, self._resampling)
+
+
+@dataclass(frozen=True, eq=False)
+class _PlaneWarp:
+    """Writes only the pixels that the lens sees. ``runs`` are (row, first col, end col) for each rung."""
+
+    source: Size
+    size: Size
+    places: Array
+    fractions: Array
+    runs: dict[int, Array]
+    resampling: str
+
+    def __call__(self, source: Array, out: Array) -> None:
+        if (source.shape[::-1], out.shape[::-1]) != (self.source, self.size) or min(self.source) < 2:
+            raise ValueError(
+                f"need planes of {self.source} and {self.size}, not {source.shape} and {out.shape}"
+            )
+        limits, picture, blurred_once = limits_of(source.dtype), source, source
+        for rung in range(max(self.runs, default=0) + 1):
+            if rung % 2:
+                picture = blurred_once = _blurred(_halved(blurred_once) if rung > 1 else source)
+            elif rung:
+                picture = _blurred(picture)
+            if rung not in self.runs:
+                continue
+            table = (*_flat(picture), self.runs[rung], self.places, self.fractions, *_flat(out))
+            if self.resampling == "nearest":
+                table_kernels.nearest(*table)
+            elif self.resampling == "bilinear":
+                table_kernels.bilinear(*table, np.float32(0.5 * limits[0]))
+            else:
+                table_kernels.cubic(*table, picture.shape, filters.table("cubic", 0.0), limits)
+
+
+def _rung(scale: float) -> int:
+    if scale <= _SHARP_UP_TO:
+        return 0
+    halvings = max(math.ceil(math.log2(scale / _TWO_BLURS_UP_TO)), 0)
+    return 2 * halvings + (1 if scale / 2**halvings <= _ONE_BLUR_UP_TO else 2)
+
+
+def _flat(plane: Array) -> tuple[Array, int]:
+    """A plane whose rows may be padded, as one stretch of memory and the step between its rows."""
+    if plane.strides[1] != plane.itemsize or plane.strides[0] < 0:
+        raise ValueError("a plane's columns must be contiguous")
+    stride = plane.strides[0] // plane.itemsize
+    length = (plane.shape[0] - 1) * stride + plane.shape[1]
+    return np.lib.stride_tricks.as_strided(plane, (length,), (plane.itemsize,)), stride
+
+
+def _blurred(plane: Array) -> Array:
+    import cv2
+
+    return cv2.GaussianBlur(plane, (3, 3), 0, borderType=cv2.BORDER_REPLICATE)
+
+
+def _halved(plane: Array) -> Array:
+    out = np.empty((1, plane.shape[0] // 2, plane.shape[1] // 2), plane.dtype)
+    decimate(plane[None], filters.BOX, plane.dtype.kind != "f", out)
+    return out[0]
