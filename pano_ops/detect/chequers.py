@@ -1,0 +1,147 @@
+"""A chessboard followed from corner to corner, so that it need only be regular locally."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, stack
+from pano_ops.detect.grey import blurred, sampled
+
+_MOST_CROSSINGS = 3000
+_MOST_SEEDS = 150
+_RING_PX = 3.0
+_STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
+
+_Cell = tuple[int, int]
+
+
+class _Crossings(NamedTuple):
+    """Places where four squares meet, the clearest first. Points and directions are complex numbers."""
+
+    points: Array
+    edges: Array  # (n, 2) unit directions
+    light: Array  # the direction of the light squares, at twice its angle
+
+
+def followed_grids(plane: Array, corners: tuple[int, int]) -> Iterator[Floats]:
+    """Rough ``(rows, cols, 2)`` corners of each patch of chequers that has just this many."""
+    crossings = _crossings(plane)
+    if len(crossings.points) < corners[0] * corners[1]:
+        return
+    used: set[int] = set()
+    for seed in range(min(len(crossings.points), _MOST_SEEDS)):
+        if seed not in used:
+            cells = _grown(crossings, _first_square(crossings, seed))
+            if len(cells) > 8:
+                used.update(cells.values())
+            if (block := _only_full_block(cells, corners)) is not None:
+                yield stack(crossings.points[block].real, crossings.points[block].imag)
+
+
+def _crossings(plane: Array) -> _Crossings:
+    import cv2
+
+    smooth = blurred(plane - plane.min(), 0.7)
+    down, across = np.gradient(blurred(np.sqrt(smooth), 1.2))
+    (yy, xy), xx = np.gradient(down), np.gradient(across, axis=1)
+    saddle = xy * xy - xx * yy
+    peaks = (saddle == cv2.dilate(saddle, np.ones((5, 5), np.uint8))) & (saddle > 1e-3 * saddle.max())
+    rows, cols = np.nonzero(peaks[1:-1, 1:-1])
+    best = np.argsort(-saddle[rows + 1, cols + 1])[: 5 * _MOST_CROSSINGS]
+    at = rows[best] + 1, cols[best] + 1
+    xx, xy, yy, across, down, saddle = (part[at] for part in (xx, xy, yy, across, down, saddle))
+    shift = ((yy * across - xy * down) + 1j * (xx * down - xy * across)) / saddle
+    points = at[1] + 0.5 + 1j * (at[0] + 0.5) + shift
+
+    # A crossing is the same after half a turn, which the corner of a lone square is not.
+    ring = points[:, None] + _RING_PX * np.exp(2j * np.pi * np.arange(16) / 16)
+    near, far = np.split(sampled(smooth, stack(ring.real, ring.imag)), 2, axis=1)
+    lopsided, contrast = np.sqrt(np.mean((near - far) ** 2, axis=1)), np.std(near + far, axis=1)
+    kept = np.flatnonzero((np.abs(shift) < 2) & (lopsided < 0.7 * contrast))[:_MOST_CROSSINGS]
+
+    light = (xx - yy + 2j * xy)[kept]
+    opening = np.arccos(np.clip(-(xx + yy)[kept] / np.abs(light), -1, 1))
+    edges = np.exp(0.5j * (np.angle(light)[:, None] + opening[:, None] * (1, -1)))
+    return _Crossings(points[kept], edges, light / np.abs(light))
+
+
+def _joined(crossings: _Crossings, start: int, ends: Array) -> Array:
+    """Whether each end lies along an edge that it shares with the start, and has the opposite colours."""
+    chord = crossings.points[ends] - crossings.points[start]
+    length = np.abs(chord)
+    back = chord.conj() / np.maximum(length, 1e-9)
+    along = [np.abs((crossings.edges[at] * back[:, None]).imag).min(axis=-1) < 0.4 for at in (start, ends)]
+    opposite = (crossings.light[start] * back**2).imag * (crossings.light[ends] * back**2).imag < 0
+    return along[0] & along[1] & opposite & (length > _RING_PX)
+
+
+def _first_square(crossings: _Crossings, seed: int) -> dict[_Cell, int]:
+    chords = crossings.points - crossings.points[seed]
+    nearest = np.argsort(np.abs(chords))[1:30]
+    nearest = nearest[_joined(crossings, seed, nearest)]
+    cells = {(0, 0): seed}
+    for cell, edge in zip(_STEPS[:2], crossings.edges[seed], strict=True):
+        ahead = nearest[np.abs(np.angle(chords[nearest] / edge)) < 0.35]
+        if not len(ahead):
+            return {}
+        cells[cell] = int(ahead[0])
+    return cells
+
+
+def _grown(crossings: _Crossings, cells: dict[_Cell, int]) -> dict[_Cell, int]:
+    waiting = [(1, 1), *((row + down, col + right) for row, col in cells for down, right in _STEPS)]
+    taken = set(cells.values())
+    for cell in waiting:
+        if (
+            cell not in cells
+            and (found := _next_corner(crossings, cells, cell)) is not None
+            and found not in taken
+        ):
+            cells[cell] = found
+            taken.add(found)
+            waiting += [(cell[0] + down, cell[1] + right) for down, right in product((-1, 0, 1), repeat=2)]
+    return cells
+
+
+def _next_corner(crossings: _Crossings, cells: dict[_Cell, int], cell: _Cell) -> int | None:
+    """The crossing where the known corners' lines and parallelograms lead."""
+
+    def known(*steps: _Cell) -> Array | None:
+        found = [cells.get((cell[0] + down, cell[1] + right), -1) for down, right in steps]
+        return None if -1 in found else crossings.points[found]
+
+    guesses, sides = [], []
+    for down, right in _STEPS:
+        if (line := known((down, right), (2 * down, 2 * right))) is not None:
+            step = line[0] - line[1]
+            if (third := known((3 * down, 3 * right))) is not None:
+                step *= step / (line[1] - third[0])  # it goes on turning and shrinking at the same rate
+            guesses.append(line[0] + step)
+            sides.append(abs(step))
+        if (square := known((down, right), (right, -down), (down + right, right - down))) is not None:
+            guesses.append(square[0] + square[1] - square[2])
+            sides.append(np.abs(square[:2] - square[2]).mean())
+    if not guesses:
+        return None
+    misses = np.abs(crossings.points - np.mean(guesses))
+    near = np.flatnonzero(misses < 0.45 * np.mean(sides))
+    for down, right in _STEPS:
+        if len(near) and (neighbour := cells.get((cell[0] + down, cell[1] + right))) is not None:
+            near = near[_joined(crossings, neighbour, near)]
+    return int(near[misses[near].argmin()]) if len(near) else None
+
+
+def _only_full_block(cells: dict[_Cell, int], corners: tuple[int, int]) -> Array | None:
+    """The crossings of a whole board. Stray ones may adjoin it, but two fits mean a larger board."""
+    if len(cells) < corners[0] * corners[1]:
+        return None
+    places = np.array(list(cells))
+    table = np.full(np.ptp(places, axis=0) + 1 + max(corners), -1)
+    table[tuple((places - places.min(axis=0)).T)] = list(cells.values())
+    blocks = []
+    for turned in (table,) if corners[0] == corners[1] else (table, table.T):
+        windows = np.lib.stride_tricks.sliding_window_view(turned, corners[::-1])
+        blocks += list(windows[(windows >= 0).all(axis=(2, 3))])
+    return blocks[0] if len(blocks) == 1 else None
