@@ -177,7 +177,7 @@ def test_a_new_model_needs_no_code_to_be_saved(monkeypatch):
         (FRAME, "model", ["frame"], "Choose from: panoramic"),
         (FRAME, "size", [0, 300], "whole pixels, above zero"),
         (FRAME, "size", [400.5, 300], "whole pixels"),
-        (FRAME, "parameters", {}, "no value for east_m"),
+        (FRAME, "parameters", {}, "no value for focal_px"),
         (FRAME, "parameters", [1, 2], "Give an object"),
         (FRAME, "parameters.focal_pix", 1, "Did you mean 'focal_px'"),
         (FRAME, "parameters.kappa_rad", 1, "Did you mean 'kappa_deg'"),
@@ -204,7 +204,7 @@ def test_a_badly_edited_camera_is_refused(saved, camera, where, value, message):
 
 
 def test_what_is_not_used_is_reported(saved, caplog):
-    read_camera(saved(json.dumps(camera_to_dict(FRAME) | {"mirrored": True})), poses="poses.csv")
+    read_camera(saved(json.dumps(camera_to_dict(PANORAMIC) | {"mirrored": True})), poses="poses.csv")
     assert "Ignoring 'mirrored'" in caplog.text
     assert "poses are not used" in caplog.text
 
@@ -218,7 +218,6 @@ def test_what_is_not_used_is_reported(saved, caplog):
         ('{"model": ', "line 1 is not valid JSON"),
         (HEADER + ROW, "Pass it as --poses"),
         (geojson(), "Pass it as --poses"),
-        (yaml.safe_dump({"dmc": LENS}), "with --poses"),
         ("line_off: 1\nline_num_coeff_00: 1\n", r"OSSIM \.geom"),
         ('SpecId = "RPC00A";\nlineOffset = 1;\n', "RPC00A"),
         (bytes(range(256)), "image"),
@@ -387,7 +386,7 @@ def test_distortion_and_the_principal_point_mean_what_they_do_in_opencv(posed, k
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"type": "fisheye"}, "fisheye lenses are not supported"),
+        ({"type": "fisheye", "p1": 0.1}, "is a fisheye, yet has p1"),
         ({"type": "opencv", "k4": 0.1, "s1": 0.1}, "uses k4, s1"),
         ({"k1": 0.1}, "is a pinhole, yet has k1"),
         ({"type": "brwon"}, "Did you mean 'brown'"),

@@ -1,38 +1,72 @@
 """Read a camera from whichever format the file turns out to be."""
 
 import logging
+import os
 import re
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from pano_ops.arrays import Size
 from pano_ops.cameras.contract import Camera
+from pano_ops.cameras.lens import LensCamera
 from pano_ops.errors import InputError, blaming
-from pano_ops.io import camera_json, orthority, rpc_files
-from pano_ops.io.orthority_poses import MissingCrs, read_pose
+from pano_ops.io import (
+    basalt,
+    boofcv,
+    camera_json,
+    camodocal,
+    kalibr,
+    ocamcalib,
+    opencv,
+    opencv_storage,
+    orthority,
+    rpc_files,
+)
+from pano_ops.io.calibration import SizeOfImage, pick
+from pano_ops.io.orthority_poses import MissingCrs, Pose, read_pose
 from pano_ops.io.paths import PathLike, existing, local
-from pano_ops.io.text import is_text, parse_json, read_text
-from pano_ops.io.yaml_file import parse_yaml
+from pano_ops.io.text import image_size, is_text, parse_json, read_text
 
-__all__ = ["MissingCrs", "image_camera", "read_camera"]
+__all__ = ["MissingCrs", "image_camera", "read_camera", "split_choice"]
 
 log = logging.getLogger(__name__)
 
-_FORMATS = "Give a camera's JSON, an image with RPCs, an .RPB or _RPC.TXT file, or orthority's YAML."
+_FORMATS = (
+    "Give a camera's JSON, an image with RPCs, an .RPB or _RPC.TXT file, or a calibration by OpenCV, ROS, "
+    "Kalibr, Basalt, CamOdoCal, OCamCalib, BoofCV or orthority."
+)
+# OpenCV's keys are the loosest, so it is asked last.
+_TOOLS = (basalt, kalibr, camodocal, boofcv, ocamcalib, opencv)
+_KEYS = re.compile(rf"(?im)^[^\S\n]*[\"']?({'|'.join(tool.KEYS for tool in _TOOLS)})[\"']?[^\S\n]*:")
 
 
 def read_camera(
-    path: PathLike, *, image: PathLike | None = None, poses: PathLike | None = None, crs: str | None = None
+    path: PathLike,
+    *,
+    image: PathLike | None = None,
+    poses: PathLike | None = None,
+    crs: str | None = None,
+    size: Size | None = None,
 ) -> Camera:
-    """Read our JSON, an image's RPCs, ``.RPB``, ``_RPC.TXT``, or orthority's RPC or interior YAML.
+    """Read our JSON, RPCs in an image or a file, or another tool's calibration, whichever the file holds.
 
-    ``image`` picks the entry where a file has several, and gives the size where it has none.
-    An interior file needs ``poses``, and ``crs`` applies where those declare none; with no CRS at all
-    the error is a ``MissingCrs``. docs/files.md has the details.
+    ``FILE#cam1`` picks one of several cameras, and ``image`` one of several RPCs or poses. Where the file
+    has no size, it is ``size``, or else that of ``image``. A calibration stays in its own axes unless
+    ``poses`` places it. ``crs`` applies where those declare none; with no CRS at all the error is a
+    ``MissingCrs``. docs/files.md has the details.
     """
-    file = existing(path)
+    file, choice = split_choice(path)
+    file = existing(file)
     image = None if image is None else local(image)
+    size = None if size is None else image_size(size, "size")
+
+    @cache
+    def pose() -> Pose | None:
+        return None if poses is None else read_pose(poses, image, None if crs is None else str(crs))
+
     if file.is_dir() or (file.is_file() and (not is_text(file) or _is_vrt(file))):
         if (camera := image_camera(file)) is None:
             raise InputError(
@@ -41,17 +75,32 @@ def read_camera(
     else:
         text = read_text(file)
         with blaming(file):
-            is_json = text.lstrip().startswith("{")
-            document = (
-                parse_json(text) if is_json else parse_yaml(text) if orthority.recognises(text) else None
-            )
+            document = _document(text)
         if orthority.holds_interiors(document):
-            return _posed(file, document, image, poses, crs)
-        with blaming(file):
-            camera = _from_text(file, text, document, image)
+            placing = pose()
+            with blaming(file):
+                camera = orthority.lens_camera(file, document, choice, placing, lambda: size or _size(image))
+        elif found := _calibrations(document):
+            camera = _calibrated(file, *found, choice, pose(), lambda: size or _size_of_still(image))
+        else:
+            with blaming(file):
+                camera = _from_text(file, text, document, image, size)
+                pick(file, ["cam0"], choice)
+    if isinstance(camera, LensCamera) and (placing := pose()):
+        values: dict[str, Any] = {"frame": placing.frame, **placing.parameters}
+        return replace(camera, **values)
     if poses is not None:
         log.warning("%s holds a whole camera, so the poses are not used.", file)
     return camera
+
+
+def split_choice(path: PathLike) -> tuple[Path, str | None]:
+    """``FILE#NAME`` as the file and the camera's name, unless a file has that whole name."""
+    whole = local(path)
+    file, _, choice = str(whole).rpartition("#")
+    if choice and not os.path.exists(whole) and os.path.isfile(file):
+        return Path(file), choice
+    return whole, None
 
 
 def image_camera(image: PathLike) -> Camera | None:
@@ -78,30 +127,55 @@ def _is_vrt(file: Path) -> bool:
         return b"<VRTDataset" in stream.read(1024)
 
 
-def _posed(file: Path, document: Any, image: Path | None, poses: PathLike | None, crs: str | None) -> Camera:
-    if poses is None:
-        raise InputError(
-            f"{file}: describes the lens and sensor, but not where the camera was. "
-            "Pass the table of omega-phi-kappa poses with --poses."
-        )
-    pose = read_pose(poses, image, None if crs is None else str(crs))
+def _document(text: str) -> Any:
+    """None for text without a camera's keys, so that it is not reported as bad YAML or XML."""
+    start = text.lstrip()[:1]
+    if start == "{":
+        return parse_json(opencv_storage.without_comments(text))
+    has_keys = start != "<" and (orthority.recognises(text) or _KEYS.search(text))
+    return opencv_storage.parse(text) if has_keys or opencv_storage.recognises(text) else None
+
+
+def _calibrations(document: Any) -> tuple[Any, Mapping[str, Any]] | None:
+    """The module of the tool that wrote the document, and its cameras by name."""
+    tools = () if camera_json.recognises(document) else _TOOLS
+    return next(((tool, entries) for tool in tools if (entries := tool.cameras(document))), None)
+
+
+def _calibrated(
+    file: Path,
+    tool: Any,
+    entries: Mapping[str, Any],
+    choice: str | None,
+    pose: Pose | None,
+    size_of_image: SizeOfImage,
+) -> LensCamera:
+    several = len(entries) > 1
     with blaming(file):
-        return orthority.frame_camera(document, pose, partial(_size, image))
+        name = pick(file, list(entries), choice or (pose.camera or None if pose and several else None))
+    with blaming(f"{file}: {name}" if several else file):
+        return tool.calibration(entries[name]).camera(file, size_of_image)
 
 
-def _from_text(file: Path, text: str, document: Any, image: Path | None) -> Camera:
+def _from_text(file: Path, text: str, document: Any, image: Path | None, size: Size | None) -> Camera:
     if camera_json.recognises(document):
         return camera_json.camera_from_dict(document)
     if orthority.holds_rpcs(document):
-        return orthority.rpc_camera(str(file), document, image, partial(_size, image))
+        return orthority.rpc_camera(str(file), document, image, lambda: size or _size(image))
     if rpc_files.recognises(text):
-        return rpc_files.parse(text, _size(image))
+        return rpc_files.parse(text, size or _size(image))
+    if ocamcalib.recognises(text):
+        return ocamcalib.parse(text).camera(file, lambda: size or _size_of_still(image))
     if not text.strip():
         raise InputError(f"is empty. {_FORMATS}")
     if re.search(r'(?i)\bkappa\b|"opk"', text):
         raise InputError("holds only poses. Pass it as --poses, and the interior YAML as the camera.")
     if "<LINE_NUM_COEFF_1>" in text or "<LINENUMCOEF>" in text:
         raise InputError("is a vendor's XML. Leave it beside its image, and give the image as the camera.")
+    if "imagepoints" in opencv_storage.by_plain_key(document):
+        raise InputError("holds a board's corners, not a camera. Make one from it with `pano calibrate`.")
+    if "ConfigCalibrationTarget" in text:
+        raise InputError("describes BoofCV's board, not a camera. Give the calibration made with it.")
     raise InputError(f"is not a camera file. {_FORMATS}")
 
 
@@ -111,3 +185,10 @@ def _size(image: Path | None) -> Size | None:
     from pano_ops.io.images import open_image
 
     return open_image(image).layout.size
+
+
+def _size_of_still(image: Path | None) -> Size | None:
+    try:
+        return _size(image)
+    except InputError:
+        return None  # a video; whoever opens it reports any other fault

@@ -1,14 +1,18 @@
-"""orthority's YAML files: frame cameras' interiors by camera id, and RPCs by image name."""
+"""orthority's YAML files: interiors by camera id, and RPCs by image name."""
 
 import logging
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from pano_ops.arrays import Size
+from pano_ops.cameras.fisheye import FisheyeCamera
 from pano_ops.cameras.frame import FrameCamera
+from pano_ops.cameras.lens import LensCamera
 from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError, blaming, listing, unknown
+from pano_ops.geodesy.frames import OwnFrame
+from pano_ops.io.calibration import BEYOND_BROWN, RADIAL, SizeOfImage, pick
 from pano_ops.io.orthority_poses import Pose, entry_of
 from pano_ops.io.paths import PathLike
 from pano_ops.io.text import finite, finite_list, image_size, shown
@@ -16,11 +20,8 @@ from pano_ops.io.text import finite, finite_list, image_size, shown
 log = logging.getLogger(__name__)
 
 _BROWN = ("k1", "k2", "k3", "p1", "p2")
-_BEYOND_BROWN = ("k4", "k5", "k6", "s1", "s2", "s3", "s4", "tx", "ty")
-_TYPES = ("pinhole", "brown", "opencv")
-_KEYS = ("type", "im_size", "focal_len", "sensor_size", "cx", "cy", *_BROWN, *_BEYOND_BROWN)
-
-SizeOfImage = Callable[[], Size | None]
+_TYPES = ("pinhole", "brown", "opencv", "fisheye")
+_KEYS = ("type", "im_size", "focal_len", "sensor_size", "cx", "cy", *_BROWN, *BEYOND_BROWN)
 
 
 def recognises(text: str) -> bool:
@@ -54,30 +55,38 @@ def rpc_camera(
         return RpcCamera.from_coefficients(named, size or size_of_image())
 
 
-def frame_camera(document: Mapping[Any, Any], pose: Pose, size_of_image: SizeOfImage) -> FrameCamera:
+def lens_camera(
+    source: object,
+    document: Mapping[Any, Any],
+    choice: str | None,
+    pose: Pose | None,
+    size_of_image: SizeOfImage,
+) -> LensCamera:
+    """In its own axes. ``choice``, or else the pose, says which of several interiors it is."""
     interiors = {str(name).strip(): entry for name, entry in document.items()}
-    name = _camera_name(list(interiors), pose)
+    names = list(interiors)
+    name = _camera_name(names, pose) if pose and not choice else pick(source, names, choice)
     with blaming(f"camera {name!r}"):
         entry = _entry(interiors[name])
         for key in entry:
             if key not in _KEYS:
                 raise unknown("parameter", key[:60], _KEYS)
-        distortion = _distortion(entry)
+        kind = _kind(entry)
+        distortion: dict[str, Any] = _distortion(entry, kind)
         size = size_of_image() if entry.get("im_size") is None else image_size(entry["im_size"], "im_size")
         if size is None:
             raise InputError("im_size is missing. Add it as [width, height], or name the image.")
         along_cols, along_rows = _focal_px(entry, size)
         # The principal point is an offset from the middle, as a share of the longer side.
         col, row = (finite(entry.get(key, 0), key) * max(size) for key in ("cx", "cy"))
-    values: dict[str, Any] = {**pose.parameters, **distortion}
-    return FrameCamera(
-        frame=pose.frame,
+    return (FisheyeCamera if kind == "fisheye" else FrameCamera)(
+        frame=OwnFrame(),
         size=size,
         focal_px=along_cols,
         aspect=along_rows / along_cols,
         centre_col_px=size[0] / 2 + col,
         centre_row_px=size[1] / 2 + row,
-        **values,
+        **distortion,
     )
 
 
@@ -107,16 +116,22 @@ def _camera_name(names: list[str], pose: Pose) -> str:
     return names[0]
 
 
-def _distortion(entry: Mapping[str, Any]) -> dict[str, float]:
+def _kind(entry: Mapping[str, Any]) -> str:
     kind = str(entry.get("type") or "").strip().lower()
     if not kind:
         raise InputError(f"type is missing. Choose from: {listing(_TYPES)}.")
-    if kind == "fisheye":
-        raise InputError("fisheye lenses are not supported. Calibrate the camera as type brown.")
     if kind not in _TYPES:
         raise unknown("type", kind[:60], _TYPES)
-    values = {key: finite(entry.get(key, 0), key) for key in _BROWN + _BEYOND_BROWN}
-    if extra := [key for key in _BEYOND_BROWN if values[key]]:
+    return kind
+
+
+def _distortion(entry: Mapping[str, Any], kind: str) -> dict[str, float]:
+    values = {key: finite(entry.get(key, 0), key) for key in _BROWN + BEYOND_BROWN}
+    if kind == "fisheye":
+        if extra := [key for key in values if values[key] and key not in RADIAL]:
+            raise InputError(f"is a fisheye, yet has {listing(extra)}. Keep only {listing(RADIAL)}.")
+        return {key: values[key] for key in RADIAL}
+    if extra := [key for key in BEYOND_BROWN if values[key]]:
         raise InputError(
             f"uses {listing(extra)}, and the frame camera has only {listing(_BROWN)}. "
             "Calibrate the camera as type brown."
