@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pano_ops.arrays import Array, Floats, stack
+from pano_ops.arrays import Array, Floats, Mask, stack
 from pano_ops.detect.grey import blurred, sampled
 
 _MOST_CROSSINGS = 3000
 _MOST_SEEDS = 150
 _RING_PX = 3.0
+_LEAST_SHARE = 0.9  # of a board's corners; the rest are looked for where these lead
 _STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
 
 _Cell = tuple[int, int]
@@ -21,14 +22,15 @@ class _Crossings(NamedTuple):
     """Places where four squares meet, the clearest first. Points and directions are complex numbers."""
 
     points: Array
-    edges: Array  # (n, 2) unit directions
     light: Array  # the direction of the light squares, at twice its angle
+    contrasts: Floats
+    plane: Array
 
 
 def followed_grids(plane: Array, corners: tuple[int, int]) -> Iterator[Floats]:
     """Rough ``(rows, cols, 2)`` corners of each patch of chequers that has just this many."""
     crossings = _crossings(plane)
-    if len(crossings.points) < corners[0] * corners[1]:
+    if len(crossings.points) < _LEAST_SHARE * corners[0] * corners[1]:
         return
     used: set[int] = set()
     for seed in range(min(len(crossings.points), _MOST_SEEDS)):
@@ -37,7 +39,7 @@ def followed_grids(plane: Array, corners: tuple[int, int]) -> Iterator[Floats]:
             if len(cells) > 8:
                 used.update(cells.values())
             if (block := _only_full_block(cells, corners)) is not None:
-                yield stack(crossings.points[block].real, crossings.points[block].imag)
+                yield _filled(crossings.points[block], block >= 0)
 
 
 def _crossings(plane: Array) -> _Crossings:
@@ -47,7 +49,7 @@ def _crossings(plane: Array) -> _Crossings:
     down, across = np.gradient(blurred(np.sqrt(smooth), 1.2))
     (yy, xy), xx = np.gradient(down), np.gradient(across, axis=1)
     saddle = xy * xy - xx * yy
-    peaks = (saddle == cv2.dilate(saddle, np.ones((5, 5), np.uint8))) & (saddle > 1e-3 * saddle.max())
+    peaks = (saddle == cv2.dilate(saddle, np.ones((5, 5), np.uint8))) & (saddle > 3e-3 * saddle.max())
     rows, cols = np.nonzero(peaks[1:-1, 1:-1])
     best = np.argsort(-saddle[rows + 1, cols + 1])[: 5 * _MOST_CROSSINGS]
     at = rows[best] + 1, cols[best] + 1
@@ -61,29 +63,31 @@ def _crossings(plane: Array) -> _Crossings:
     lopsided, contrast = np.sqrt(np.mean((near - far) ** 2, axis=1)), np.std(near + far, axis=1)
     kept = np.flatnonzero((np.abs(shift) < 2) & (lopsided < 0.7 * contrast))[:_MOST_CROSSINGS]
 
-    light = (xx - yy + 2j * xy)[kept]
-    opening = np.arccos(np.clip(-(xx + yy)[kept] / np.abs(light), -1, 1))
-    edges = np.exp(0.5j * (np.angle(light)[:, None] + opening[:, None] * (1, -1)))
-    return _Crossings(points[kept], edges, light / np.abs(light))
+    return _Crossings(points[kept], (xx - yy + 2j * xy)[kept], contrast[kept], smooth)
 
 
 def _joined(crossings: _Crossings, start: int, ends: Array) -> Array:
-    """Whether each end lies along an edge that it shares with the start, and has the opposite colours."""
+    """Whether a square's edge runs from the start to each end, light on the side that both expect."""
     chord = crossings.points[ends] - crossings.points[start]
-    length = np.abs(chord)
-    back = chord.conj() / np.maximum(length, 1e-9)
-    along = [np.abs((crossings.edges[at] * back[:, None]).imag).min(axis=-1) < 0.4 for at in (start, ends)]
-    opposite = (crossings.light[start] * back**2).imag * (crossings.light[ends] * back**2).imag < 0
-    return along[0] & along[1] & opposite & (length > _RING_PX)
+    length = np.maximum(np.abs(chord), 1e-9)
+    side, other_side = (np.sign((crossings.light[at] * chord.conj() ** 2).imag) for at in (start, ends))
+    along = crossings.points[start] + chord * np.array([[0.3], [0.5], [0.7]])
+    probes = along + np.array([1j, -1j])[:, None, None] * side * chord * np.maximum(0.12, 1.5 / length)
+    light, dark = sampled(crossings.plane, stack(probes.real, probes.imag))
+    contrast, others = crossings.contrasts[start], crossings.contrasts[ends]
+    edged = (light - dark > 0.25 * (contrast + others)).all(axis=0)
+    alike = (others < 4 * contrast) & (contrast < 4 * others)
+    return edged & alike & (side != other_side) & (length > _RING_PX)
 
 
 def _first_square(crossings: _Crossings, seed: int) -> dict[_Cell, int]:
     chords = crossings.points - crossings.points[seed]
-    nearest = np.argsort(np.abs(chords))[1:30]
+    nearest = np.argsort(np.abs(chords))[1:60]
     nearest = nearest[_joined(crossings, seed, nearest)]
     cells = {(0, 0): seed}
-    for cell, edge in zip(_STEPS[:2], crossings.edges[seed], strict=True):
-        ahead = nearest[np.abs(np.angle(chords[nearest] / edge)) < 0.35]
+    edges = np.sqrt(crossings.light[seed] * np.array([1j, -1j]))
+    for cell, edge in zip(_STEPS[:2], edges, strict=True):
+        ahead = nearest[np.abs(np.angle(chords[nearest] / edge)) < np.pi / 4]
         if not len(ahead):
             return {}
         cells[cell] = int(ahead[0])
@@ -135,7 +139,7 @@ def _next_corner(crossings: _Crossings, cells: dict[_Cell, int], cell: _Cell) ->
 
 def _only_full_block(cells: dict[_Cell, int], corners: tuple[int, int]) -> Array | None:
     """The crossings of a whole board. Stray ones may adjoin it, but two fits mean a larger board."""
-    if len(cells) < corners[0] * corners[1]:
+    if len(cells) < _LEAST_SHARE * corners[0] * corners[1]:
         return None
     places = np.array(list(cells))
     table = np.full(np.ptp(places, axis=0) + 1 + max(corners), -1)
@@ -143,5 +147,23 @@ def _only_full_block(cells: dict[_Cell, int], corners: tuple[int, int]) -> Array
     blocks = []
     for turned in (table,) if corners[0] == corners[1] else (table, table.T):
         windows = np.lib.stride_tricks.sliding_window_view(turned, corners[::-1])
-        blocks += list(windows[(windows >= 0).all(axis=(2, 3))])
-    return blocks[0] if len(blocks) == 1 else None
+        seen = windows >= 0
+        lines = np.minimum(seen.mean(axis=2).min(axis=2), seen.mean(axis=3).min(axis=2))
+        blocks += list(windows[(seen.mean(axis=(2, 3)) >= _LEAST_SHARE) & (lines > 0.4)])
+    counts = np.array([np.count_nonzero(block >= 0) for block in blocks])
+    return blocks[counts.argmax()] if blocks and np.sum(counts >= counts.max() - 1) == 1 else None
+
+
+def _filled(points: Array, known: Mask) -> Floats:
+    """Unknown corners go where they make the rows and columns smoothest."""
+    if not known.all():
+        each = np.eye(points.size).reshape(*points.shape, -1)
+        terms = [
+            weight * np.diff(each, order, axis).reshape(-1, points.size)
+            for order, weight in ((2, 0.1), (3, 1.0))
+            for axis in (0, 1)
+        ]
+        roughness = np.concatenate(terms)
+        fixed = roughness[:, known.ravel()] @ points[known]
+        points[~known] = np.linalg.lstsq(roughness[:, ~known.ravel()], -fixed)[0]
+    return stack(points.real, points.imag)

@@ -6,6 +6,7 @@ from pano_ops.arrays import Array, Floats, stack
 from pano_ops.detect.grey import blurred, sampled
 
 _REACH = 0.35  # of a square; boards are often printed with their outer squares cut short
+_LIGHTING_PX = 3.0
 _MOST_ROUNDS = 12
 _SETTLED_PX = 0.002
 
@@ -64,11 +65,14 @@ def _towards_symmetry(plane: Array, middle: Floats, arm: Floats, window: Floats)
         + sampled(plane, behind - half)
         for half in np.eye(2) / 2
     ]
-    lighting = arm * (first + second)[..., None] / np.abs(arm).max()
+    radius = np.linalg.norm(arm, axis=-1).mean(axis=-1)[..., None]
+    lighting = arm * (first + second)[..., None] / radius[..., None]
     design = np.concatenate([stack(*slopes), lighting], axis=-1)
     seen = np.isfinite(design).all(axis=-1)
     design, difference = np.where(seen[..., None], design, 0), np.where(seen, first - second, 0)
     weighted = (design * window[:, None]).swapaxes(-1, -2)
-    step = -(np.linalg.pinv(weighted @ design) @ (weighted @ difference[..., None]))[..., :2, 0]
-    limit = np.linalg.norm(arm, axis=-1).mean(axis=-1)[..., None] / 3
-    return np.clip(step, -limit, limit)
+    normal = weighted @ design
+    # In a small, blurred window a slope of the light looks just like a shift, so it is held near zero.
+    normal[..., (2, 3), (2, 3)] *= 1 + (_LIGHTING_PX / radius) ** 2
+    step = -(np.linalg.pinv(normal) @ (weighted @ difference[..., None]))[..., :2, 0]
+    return np.clip(step, -radius / 3, radius / 3)
