@@ -1,0 +1,67 @@
+"""Opening video files through FFmpeg, which is kept from reaching anything but the one local file."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import av
+from av.container import InputContainer, OutputContainer
+
+from pano_ops.errors import InputError
+
+# Only formats that hold their own data. Playlists (hls, dash, concat, sdp, imf) name other files and hosts.
+_FORMATS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,mxf,flv,asf,ogg,nut,yuv4mpegpipe,h264,hevc,m4v"
+_READING = {"protocol_whitelist": "file", "format_whitelist": _FORMATS}
+
+
+def open_input(path: Path) -> InputContainer:
+    if not path.is_file():
+        raise InputError(f"{path}: is missing, or is not an ordinary file. Give a video saved on disk.")
+    try:
+        return av.open(f"file:{path.absolute()}", container_options=_READING, metadata_errors="replace")
+    except av.FFmpegError:
+        raise InputError(
+            f"{path}: is not a video, or is damaged or cut short. "
+            "Give a whole MP4, MOV, Matroska or AVI file; playlists are not read."
+        ) from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[InputContainer]:
+    """FFmpeg's errors within are taken to be this file's fault."""
+    try:
+        with open_input(path) as container:
+            yield container
+    except av.FFmpegError:
+        raise damaged(path, "part of it cannot be decoded") from None
+
+
+@contextmanager
+def writing(path: Path, muxer: str, ticks_per_second: int) -> Iterator[OutputContainer]:
+    """FFmpeg's errors within become OSError, which ``Output`` explains."""
+    # The default timescale would round durations and the sound's start to milliseconds.
+    options = {"movflags": "+faststart", "movie_timescale": str(ticks_per_second)}
+    try:
+        container = av.open(
+            f"file:{path.absolute()}",
+            "w",
+            muxer,
+            container_options=options if muxer in ("mp4", "mov") else {},
+        )
+        try:
+            yield container
+        except BaseException:
+            with suppress(av.FFmpegError):  # the first error is the cause
+                container.close()
+            raise
+        container.close()
+    except av.FFmpegError as error:
+        raise OSError(error.errno or errno.EIO, error.strerror) from error
+
+
+def damaged(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path}: is damaged or cut short: {cause}. Copy it again, or save what is left of it "
+        "by encoding it anew with ffmpeg."
+    )
