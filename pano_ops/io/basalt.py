@@ -29,14 +29,15 @@ def cameras(document: Any) -> dict[str, Any]:
     return {
         f"cam{at}": entry | ({"resolution": sizes[at]} if at < len(sizes) else {})
         for at, entry in enumerate(entries)
-        if isinstance(entry, dict) and "camera_type" in entry
+        if isinstance(entry, dict) and entry.keys() & {"camera_type", "intrinsics"}
     }
 
 
 def calibration(entry: Mapping[str, Any]) -> Calibration:
-    if (model := str(entry["camera_type"]).strip().lower()) not in _TERMS:
+    given = entry.get("camera_type")
+    if (model := str(given).strip().lower()) not in _TERMS:
         raise InputError(
-            f"camera_type is {shown(model)}, which is not read. Calibrate it as one of {listing(_TERMS)}."
+            f"camera_type is {shown(given)}, which is not read. Calibrate it as one of {listing(_TERMS)}."
         )
     fx, fy, cx, cy, *rest = named(entry.get("intrinsics"), "intrinsics", f"fx fy cx cy {_TERMS[model]}")
     size = size_in(entry)

@@ -129,9 +129,10 @@ def _is_vrt(file: Path) -> bool:
 
 def _document(text: str) -> Any:
     """None for text without a camera's keys, so that it is not reported as bad YAML or XML."""
-    start = text.lstrip()[:1]
+    bare = opencv_storage.without_comments(text)
+    start = bare.lstrip()[:1]
     if start == "{":
-        return parse_json(opencv_storage.without_comments(text))
+        return parse_json(bare)
     has_keys = start != "<" and (orthority.recognises(text) or _KEYS.search(text))
     return opencv_storage.parse(text) if has_keys or opencv_storage.recognises(text) else None
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pano_ops.arrays import Floats, Size
-from pano_ops.errors import InputError, blaming
+from pano_ops.arrays import Floats, Mask, Size
+from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit.boards import BoardView
 from pano_ops.io import opencv_storage
 from pano_ops.io.paths import PathLike, local
@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 Board = tuple[int, int]
 
+_FEWEST_CORNERS = 4  # that fix a view of a plane
 _COLUMNS = {
     "image": Column("text", "image filename imagename file view frame photo img picture"),
     "col": Column("number", "col column u pixelx imagex sample"),
@@ -124,7 +125,7 @@ def _from_table(source: str, text: str, board: Board | None, square_m: float | N
         pixels, points = _columns(table, "col", "row"), _board_points(table)
     else:
         pixels, points = _columns(table, "x", "y") + 0.5, None
-    seen = np.isfinite(pixels).all(axis=1)
+    seen = np.isfinite(pixels[:, 0])
     if is_mrcal:
         # mrcal keeps a rejected corner's line, with a dash or a negative number in the last column.
         seen &= (table.numbers("level") >= 0) if "level" in table else True
@@ -139,12 +140,12 @@ def _from_table(source: str, text: str, board: Board | None, square_m: float | N
         rows_of.setdefault(name, []).append(row)
     views = []
     for name, rows in rows_of.items():
-        if (kept := seen[rows]).any():
+        if (kept := seen[rows]).sum() >= _FEWEST_CORNERS:
             places = _grid(name, len(rows), board, square_m) if points is None else points[rows]
             views.append(BoardView(name, places[kept], pixels[rows][kept]))
-    if len(views) < len(rows_of):
-        log.info(
-            "%s: %d of its %d pictures have no corners.", source, len(rows_of) - len(views), len(rows_of)
+    if unused := sorted(rows_of.keys() - {view.name for view in views}):
+        log.warning(
+            "%s: leaving out %s, with fewer than %d corners.", source, listing(unused, 4), _FEWEST_CORNERS
         )
     return views
 
@@ -167,19 +168,16 @@ def _board_points(table: Table) -> Floats | None:
         return None
     if lacking := [name for name in "xy" if name not in table]:
         raise InputError(f"has no column {lacking[0]}. Give both x and y on the board, or neither.")
-    # A unit on one heading holds for all three.
-    unit = next(
-        (table.headings[name].unit for name in "xyz" if name in table and table.headings[name].unit), "m"
-    )
-    scales = [
-        1.0 if name in table and table.headings[name].unit else METRES.get(unit or "m", 1.0) for name in "xyz"
-    ]
-    points = np.column_stack([table.numbers(name, METRES) for name in "xyz"]) * scales
+    units = [table.headings[name].unit if name in table else None for name in "xyz"]
+    # A unit on one heading holds for those without.
+    shared = METRES.get(next(filter(None, units), "m"), 1.0)
+    points = np.column_stack([table.numbers(name, METRES) for name in "xyz"])
+    points *= [1.0 if unit else shared for unit in units]
     points[:, 2] = np.nan_to_num(points[:, 2])
     return points
 
 
-def _check_board_points(table: Table, points: Floats, pixels: Floats, seen: Any) -> None:
+def _check_board_points(table: Table, points: Floats, pixels: Floats, seen: Mask) -> None:
     for row, axis in np.argwhere(np.isnan(points) & seen[:, None])[:1]:
         raise table.error(row, "xyz"[axis], "but the corner needs its place on the board. Fill in the cell.")
     if seen.any() and (pixels[seen] % 1 == 0).all() and pixels[seen].max() < min(40, points[seen].max()):

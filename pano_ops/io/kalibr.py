@@ -11,6 +11,7 @@ from pano_ops.io.text import finite_list, shown
 
 KEYS = "camera_model"
 
+_NEEDED = {"camera_model", "intrinsics"}
 _LEADING = {"pinhole": (), "omni": ("xi",), "ds": ("xi", "alpha"), "eucm": ("alpha", "beta")}
 _DISTORTIONS = {"pinhole": ("none", "radtan", "equidistant"), "omni": ("none", "radtan")}
 _ALIASES = {"equi": "equidistant", "radial-tangential": "radtan", "plumb_bob": "radtan"}
@@ -20,10 +21,16 @@ def cameras(document: Any) -> dict[str, Any]:
     if _is_camera(document):
         return {"cam0": document}
     entries = document.items() if isinstance(document, dict) else ()
-    return {str(name): entry for name, entry in entries if _is_camera(entry)}
+    # A damaged entry stays, or the next camera would be taken in its place.
+    found = {
+        str(name): entry for name, entry in entries if isinstance(entry, dict) and entry.keys() & _NEEDED
+    }
+    return found if any(map(_is_camera, found.values())) else {}
 
 
 def calibration(entry: Mapping[str, Any]) -> Calibration:
+    if not entry.get("camera_model"):
+        raise InputError(f"camera_model is missing. Choose from: {listing(_LEADING)}.")
     model = str(entry["camera_model"]).strip().lower()
     if model not in _LEADING:
         # Look-alikes put the focal lengths first, and differ among themselves over the rest.
@@ -33,7 +40,7 @@ def calibration(entry: Mapping[str, Any]) -> Calibration:
             + listing(f"{name} [{' '.join((*first, 'fu fv pu pv'))}]" for name, first in _LEADING.items())
             + "."
         )
-    *leading, fx, fy, cx, cy = finite_list(entry["intrinsics"], "intrinsics", len(_LEADING[model]) + 4)
+    *leading, fx, fy, cx, cy = finite_list(entry.get("intrinsics"), "intrinsics", len(_LEADING[model]) + 4)
     distortion, coefficients = _distortion(entry, model)
     terms = radial(coefficients) if distortion == "equidistant" else brown(coefficients)
     curve = Curve() if distortion == "equidistant" else None
@@ -46,7 +53,7 @@ def calibration(entry: Mapping[str, Any]) -> Calibration:
 
 
 def _is_camera(entry: Any) -> bool:
-    return isinstance(entry, dict) and {"camera_model", "intrinsics"} <= entry.keys()
+    return isinstance(entry, dict) and entry.keys() >= _NEEDED
 
 
 def _distortion(entry: Mapping[str, Any], model: str) -> tuple[str, list[float]]:

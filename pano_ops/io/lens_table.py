@@ -78,7 +78,12 @@ def _split(text: str) -> Rows:
         raise InputError(f"has more than {MOST_ROWS:,} rows, the limit for a lens table. Thin it out.")
     # Commas come late: they also split 0,5;1,2 into numbers.
     separator = max(";\t|, ", key=lambda one: sum(_is_data(_cells(line, one)) for line in lines[:400]))
-    return [_cells(line, separator) for line in lines]
+    rows = [_cells(line, separator) for line in lines]
+    if separator != " ":
+        return rows
+    # Spaces also part a heading's words, so a heading counts only if it falls into one cell per column.
+    widths = {len(row) - row.count("%") for row in rows if _is_all_numbers(row)}
+    return [row if _is_data(row) or len(row) in widths else [" ".join(row)] for row in rows]
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -100,8 +105,13 @@ def _is_data(cells: Sequence[str]) -> bool:
     return sum(is_number(_bare_number(cell)) for cell in cells) >= 2
 
 
+def _is_all_numbers(cells: Sequence[str]) -> bool:
+    return _is_data(cells) and not any(re.search(r"[^\W\d_]{2}", _bare_number(cell)) for cell in cells)
+
+
 def _bare_number(cell: str) -> str:
-    return cell.removesuffix("°").strip()
+    """Without a unit that is the default anyway."""
+    return re.sub(r"(?<=[\d ])(°|deg|degrees|mm)$", "", cell).strip()
 
 
 def _words(label: str) -> str:
@@ -158,13 +168,15 @@ def _is_height(text: str) -> bool:
 
 def _bare(rows: Rows) -> _Layout | None:
     """The first two columns, unless something stands over them that could say they are not the right ones."""
-    start = next((at for at, row in enumerate(rows[:_MOST_TITLE_ROWS]) if _is_data(row)), None)
+    start = next((at for at, row in enumerate(rows[:_MOST_TITLE_ROWS]) if _is_all_numbers(row)), None)
     if start is None:
         return None
     first, second = [at for at, cell in enumerate(rows[start]) if is_number(_bare_number(cell))][:2]
     above = next((row for row in reversed(rows[:start]) if "".join(row).strip("-=:+ ")), ())
     is_headed = _cell(above, first) and _cell(above, second) and len(above) <= len(rows[start])
-    return None if is_headed else _Layout(start, first, second)
+    title = _words(" ".join(above))
+    names_columns = re.search(_ANGLE, title) and re.search(f"{_HEIGHT}|{_OTHER_HEIGHT}", title)
+    return None if is_headed or names_columns else _Layout(start, first, second)
 
 
 def _cell(row: Sequence[str], at: int) -> str:

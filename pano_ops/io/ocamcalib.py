@@ -30,7 +30,8 @@ def recognises(text: str) -> bool:
 
 
 def parse(text: str) -> Calibration:
-    rows, crop, comment = [], None, ""
+    rows: list[list[float]] = []
+    crop, comment = None, ""
     for number, line in enumerate(text.split("\n"), 1):
         cells, _, remark = line.partition("#")
         if not cells.strip():

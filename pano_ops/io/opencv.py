@@ -72,7 +72,7 @@ def _side_by_side(document: Any) -> dict[str, dict[str, Any]]:
         match = re.fullmatch(rf"(left|right|)(?:{_MATRIX})(\d|l|r|left|right|)", plain(key))
         if not match or not (isinstance(matrix, list) or (isinstance(matrix, dict) and "data" in matrix)):
             continue
-        own = {"k": matrix}
+        own: dict[str, Any] = {"k": matrix}
         for name, spellings in (("d", _COEFFICIENTS), ("xi", "xi")):
             pattern = f"{match[1]}(?:{spellings}){match[2]}"
             own[name] = next((entries[key] for key in entries if re.fullmatch(pattern, key)), None)
