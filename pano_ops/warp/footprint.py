@@ -34,7 +34,7 @@ class Footprint:
 
     @cached_property
     def is_cut_off(self) -> bool:
-        return not self._kept.all()
+        return bool((~self._kept & np.isfinite(self.camera.pixel_to_ray(self._pixels)[1][:, 0])).any())
 
     def pixel_side(self, crs: str) -> float:
         """The median side of a pixel on the ground, in the units of a CRS."""
@@ -87,7 +87,7 @@ class Footprint:
         return cropped, missing
 
     def _box(self, crs: str) -> Bounds:
-        rays = self._rays(self._pixels[self._kept])
+        rays = self._rays(np.concatenate([self._pixels[self._kept], self._inner_edge()]))
         low, high = rays.height_range or (self._level_m, self._level_m)
         # Ground may lie anywhere along a ray that meets no heights.
         limits = np.array(rays.between(low - 1e-3, high + 1e-3))
@@ -115,7 +115,7 @@ class Footprint:
     def _wander(self, coordinates: Floats) -> float:
         """How far hills can push the picture's edge out between two rays, judged by how it bends at them."""
         every = np.full(len(self._pixels), np.nan)
-        every[self._kept] = coordinates
+        every[self._kept] = coordinates[: self._kept.sum()]
         bends = np.abs(np.diff(every[: 4 * _PER_EDGE].reshape(4, -1), 2))
         return float(np.fmax.reduce(bends, axis=None, initial=0)) / 2
 
@@ -154,15 +154,32 @@ class Footprint:
 
     @cached_property
     def _kept(self) -> Mask:
-        directions = self.camera.pixel_to_ray(self._pixels)[1]
-        downward = -np.sum(self.camera.frame.up(self._level_points) * directions, axis=-1)
-        kept = np.isfinite(self._level_points[:, 0]) & (downward > math.cos(math.radians(STEEPEST_DEG)))
+        kept = self._is_mapped(self._pixels)
         if kept.sum() < 3:
             raise InputError(
                 f"the camera sees no ground within {STEEPEST_DEG} degrees of the vertical: it looks at the "
                 "horizon or the sky, or is underground. Check its angles and height, and the ground's height."
             )
         return kept
+
+    def _is_mapped(self, pixels: Floats) -> Mask:
+        points, directions = self._on_level(pixels), self.camera.pixel_to_ray(pixels)[1]
+        downward = -np.sum(self.camera.frame.up(points) * directions, axis=-1)
+        return np.isfinite(points[:, 0]) & (downward > math.cos(math.radians(STEEPEST_DEG)))
+
+    def _inner_edge(self) -> Floats:
+        """Where the mapped part ends within the picture, at an image circle or towards the horizon."""
+        outside, kept = self._pixels[~self._kept], self._pixels[self._kept]
+        if not len(outside):
+            return outside
+        inside = np.broadcast_to(
+            kept[np.argmin(np.linalg.norm(kept - kept.mean(axis=0), axis=1))], outside.shape
+        )
+        for _ in range(16):
+            middle = (inside + outside) / 2
+            is_mapped = self._is_mapped(middle)[:, None]
+            inside, outside = np.where(is_mapped, middle, inside), np.where(is_mapped, outside, middle)
+        return inside
 
     def _sees(self, crs: str, x: Floats, y: Floats, heights: Floats) -> Mask:
         pixels = self.camera.world_to_pixel(self.camera.frame.from_crs(crs, x, y, heights))

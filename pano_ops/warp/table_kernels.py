@@ -68,7 +68,7 @@ def runs_of(rungs: Array) -> Array:
         for col in range(1, rungs.shape[1] + 1):
             if col == rungs.shape[1] or rungs[row, col] != rungs[row, start]:
                 if rungs[row, start] >= 0:
-                    found.append((row, start, col, int(rungs[row, start])))
+                    found.append((row, start, col, np.int64(rungs[row, start])))
                 start = col
     runs = np.empty((len(found), 4), np.int64)
     for at, run in enumerate(found):
