@@ -1,34 +1,22 @@
 """The ``pano`` command. Each command imports what it needs when it runs, so that help is quick."""
 
 import gc
-import json
 import os
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
-from typer import Argument, Context, Exit, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import pano_ops
 from pano_ops.errors import InputError
 
-from . import console, fit_text
-from .options import (
-    Dem,
-    DemHeights,
-    DemUnits,
-    Height,
-    Nodata,
-    Overwrite,
-    Poses,
-    WhichImage,
-    parse_numbers,
-    parse_priors,
-    parse_size,
-)
+from . import console, map_commands, view_commands
+from .options import Overwrite
 
 app = Typer(
-    help="Panoramic film, frame and RPC images to georeferenced maps. Start with: pano demo demo",
+    help="Film, satellite, fisheye and mirror images to maps and panoramas. Start with: pano demo demo",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -68,20 +56,12 @@ def _common(
     pass
 
 
-def _this_job(context: Context) -> str:
-    """The same command with the same arguments may replace its own output."""
-    given = {name: value for name, value in context.params.items() if value not in (None, False, (), [])}
-    for ignored in ("overwrite", "as_json"):
-        given.pop(ignored, None)
-    return json.dumps([os.getcwd(), context.info_name, given], sort_keys=True)
-
-
 @app.command()
 def demo(
     folder: Annotated[str, Argument(metavar="DIR", help="Where to leave the inputs and results.")] = "demo",
     overwrite: Overwrite = False,
 ) -> None:
-    """Simulate a frame of film, map it, and measure the error."""
+    """Simulate film, a fisheye and a mirror; process them; and measure the errors."""
     from .demo_files import DemoFiles
 
     files = DemoFiles.claim(folder, overwrite)
@@ -95,14 +75,14 @@ def demo(
 def run(
     job: Annotated[str, Argument(metavar="JOB.yaml", help="The job file.")], overwrite: Overwrite = False
 ) -> None:
-    """Ingest, fit, warp and write a job's frames, as a Prefect flow."""
-    from .plan import Plan
+    """Run a job file of frames or of footage, as a Prefect flow."""
+    from .plan import plan_of
 
-    Plan.of(job, overwrite)  # mistakes are found before Prefect's slow start
+    plan_of(job, overwrite)  # mistakes are found before Prefect's slow start
     _start_prefect()
     from .run import run_job
 
-    console.say(run_job(job, overwrite))
+    console.say("\n".join(run_job(job, overwrite)))
 
 
 def _start_prefect() -> None:
@@ -112,201 +92,15 @@ def _start_prefect() -> None:
     console.complain("Starting Prefect")
 
 
-@app.command()
-def ingest(
-    context: Context,
-    sources: Annotated[list[str], Argument(metavar="SRC...", help="TIFF, JPEG 2000, PNG or JPEG files.")],
-    output: Annotated[
-        str, Option("--output", "-o", metavar="OUT.zarr", help="The store; for several sources, a folder.")
-    ],
-    nodata: Nodata = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Stream images into chunked zarr pyramids."""
-    from pano_ops.io.paths import distinct_stems, local
-
-    stores = [local(output) / f"{stem}.zarr" for stem in distinct_stems(sources)]
-    for source, store in zip(sources, stores if len(sources) > 1 else [local(output)], strict=True):
-        pano_ops.ingest(source, store, nodata=nodata, overwrite=overwrite, job=_this_job(context))
-        console.say(str(store))
-
-
-@app.command()
-def fit(
-    context: Context,
-    points: Annotated[
-        str, Argument(metavar="POINTS", help="CSV, QGIS, OpenDroneMap, ASP or GeoJSON points.")
-    ],
-    output: Annotated[
-        str | None,
-        Option("--output", "-o", metavar="CAM.json", help="Default: STEM.camera.json beside the image."),
-    ] = None,
-    image: Annotated[str | None, Option(metavar="FILE", help="The image that they were measured on.")] = None,
-    size: Annotated[str | None, Option(metavar="WxH", help="Its size in pixels, without the image.")] = None,
-    model: Annotated[
-        str | None,
-        Option(
-            metavar="NAME", help="panoramic, frame or rpc. Default: rpc if there are RPCs, else panoramic."
-        ),
-    ] = None,
-    preset: Annotated[
-        str | None, Option(metavar="NAME", help="kh4, kh4a, kh4b, kh9, apollo, or a file.")
-    ] = None,
-    pixel_size: Annotated[float | None, Option(metavar="MICRONS", help="The scan's pixel size.")] = None,
-    focal_length: Annotated[float | None, Option(metavar="MM", help="The lens's focal length.")] = None,
-    camera: Annotated[
-        str | None, Option(metavar="FILE", help="RPCs to correct, if not in the image.")
-    ] = None,
-    fix: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter. Repeatable.")
-    ] = None,
-    prior: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE,SIGMA", help="Weight a parameter; SIGMA may be 'free'.")
-    ] = None,
-    crs: Annotated[
-        str | None, Option("--crs", metavar="CRS", help="The points' CRS, if they name none.")
-    ] = None,
-    dem: Dem = None,
-    height: Height = None,
-    dem_heights: DemHeights = None,
-    dem_units: DemUnits = None,
-    as_json: Annotated[bool, Option("--json", help="Print the report as one JSON object.")] = False,
-    overwrite: Overwrite = False,
-) -> None:
-    """Fit a camera to control points, with no starting values."""
-    from pano_ops.io.camera_json import claim_camera
-    from pano_ops.io.paths import local
-    from pano_ops.steps.cameras import sidecar
-
-    path = output or (sidecar(local(image)) if image else None)
-    if path:
-        claim_camera(path, overwrite, _this_job(context))
-    fitted = pano_ops.fit_camera(
-        points,
-        image=image,
-        size=None if size is None else parse_size(size),
-        model=model,
-        preset=preset,
-        pixel_size=pixel_size,
-        focal_length=focal_length,
-        camera=camera,
-        priors=parse_priors(fix or [], prior or []),
-        crs=crs,
-        dem=dem,
-        height=height,
-        dem_heights=dem_heights,
-        dem_units=dem_units,
-    )
-    if path:
-        pano_ops.write_camera(fitted, path, overwrite=overwrite, job=_this_job(context))
-    summary, parameters = fitted.summary(), fitted.camera.parameters
-    console.say(
-        json.dumps(summary | {"parameters": parameters}) if as_json else fit_text.in_full(summary, parameters)
-    )
-    console.complain(f"Wrote {path}" if path else "note: the camera was not saved. Add -o CAM.json.")
-
-
-@app.command()
-def project(
-    camera: Annotated[str, Argument(metavar="CAMERA", help="A camera file, or an image with RPCs.")],
-    points: Annotated[str, Argument(metavar="POINTS.csv", help="Rows of lon,lat,z or x,y,z.")],
-    crs: Annotated[
-        str | None, Option("--crs", metavar="CRS", help="The points' CRS. Default: the camera's.")
-    ] = None,
-    image: WhichImage = None,
-    poses: Poses = None,
-    dem: Dem = None,
-    height: Height = None,
-    dem_heights: DemHeights = None,
-    dem_units: DemUnits = None,
-) -> None:
-    """Print the pixel at which a camera sees each ground point."""
-    from pano_ops.steps.ground import Ground
-
-    from .tables import print_projected
-
-    print_projected(camera, points, image, poses, crs, Ground(dem, height, dem_heights, dem_units))
-
-
-@app.command()
-def locate(
-    camera: Annotated[str, Argument(metavar="CAMERA", help="A camera file, or an image with RPCs.")],
-    pixels: Annotated[str, Argument(metavar="PIXELS.csv", help="Rows of col,row.")],
-    crs: Annotated[
-        str | None, Option("--crs", metavar="CRS", help="The result's CRS. Default: the camera's.")
-    ] = None,
-    image: WhichImage = None,
-    poses: Poses = None,
-    dem: Dem = None,
-    height: Height = None,
-    dem_heights: DemHeights = None,
-    dem_units: DemUnits = None,
-) -> None:
-    """Print where each pixel lies on the ground."""
-    from pano_ops.steps.ground import Ground
-
-    from .tables import print_located
-
-    print_located(camera, pixels, image, poses, crs, Ground(dem, height, dem_heights, dem_units))
-
-
-@app.command()
-def ortho(
-    context: Context,
-    images: Annotated[
-        list[str], Argument(metavar="IMAGE...", help="Images or stores; several make a mosaic.")
-    ],
-    output: Annotated[str, Option("--output", "-o", metavar="OUT.tif|OUT.zarr", help="The map.")],
-    camera: Annotated[
-        list[str] | None,
-        Option(metavar="FILE", help="One for each image or one for all. Default: STEM.camera.json, or RPCs."),
-    ] = None,
-    poses: Poses = None,
-    dem: Dem = None,
-    height: Height = None,
-    crs: Annotated[
-        str | None,
-        Option("--crs", metavar="CRS", help="The map's CRS. Default: the camera's projection, or UTM."),
-    ] = None,
-    res: Annotated[
-        float | None, Option(metavar="R", help="Pixel side in CRS units. Default: the image's.")
-    ] = None,
-    bounds: Annotated[
-        tuple[float, float, float, float] | None,
-        Option(metavar="LEFT BOTTOM RIGHT TOP", help="In the map's CRS. Default: all that is seen."),
-    ] = None,
-    resampling: Annotated[str, Option(metavar="NAME", help="nearest, bilinear or cubic.")] = "bilinear",
-    compress: Annotated[str, Option(metavar="NAME", help="deflate, zstd, lzw or none.")] = "deflate",
-    exact: Annotated[bool, Option("--exact", help="Ask the camera for every pixel. Slow.")] = False,
-    nodata: Nodata = None,
-    trim: Annotated[
-        str, Option(metavar="PX", help="Leave out the film's border: one width, or LEFT,TOP,RIGHT,BOTTOM.")
-    ] = "0",
-    dem_heights: DemHeights = None,
-    dem_units: DemUnits = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Orthorectify images into one Cloud-Optimized GeoTIFF or zarr map."""
-    from pano_ops.io.maps import claim_map
-    from pano_ops.io.output import spare_inputs
-
-    spare_inputs(output, [*images, *(dem or [])])
-    claim_map(output, compress, overwrite, _this_job(context))
-    mosaic = pano_ops.ortho(
-        images,
-        camera,
-        poses=poses,
-        dem=dem,
-        height=height,
-        crs=crs,
-        res=res,
-        bounds=bounds,
-        resampling=resampling,
-        exact=exact,
-        nodata=nodata,
-        trim=[round(width) for width in parse_numbers("--trim", trim, "300,120,300,120", 1, 4)],
-        dem_heights=dem_heights,
-        dem_units=dem_units,
-    )
-    path = pano_ops.write_map(mosaic, output, compress=compress, overwrite=overwrite, job=_this_job(context))
-    console.say(str(path))
+_command: Callable[..., None]
+for _command in (
+    map_commands.ingest,
+    map_commands.fit,
+    map_commands.project,
+    map_commands.locate,
+    map_commands.ortho,
+):
+    app.command()(_command)
+app.add_typer(view_commands.calibrate, name="calibrate")
+for _command in (view_commands.dewarp, view_commands.ring):
+    app.command()(_command)

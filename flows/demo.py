@@ -1,4 +1,4 @@
-"""The Prefect flow behind ``pano demo``: simulate film, run its job, and measure the map's error."""
+"""The Prefect flow behind ``pano demo``: simulate pictures, process them, and measure the errors."""
 
 import json
 from pathlib import Path
@@ -18,6 +18,7 @@ from pano_ops.simulate.shifts import patch_shifts
 
 from .demo_files import DemoFiles
 from .demo_picture import draw
+from .demo_views import fisheye_example, mirror_example
 from .run import run_job
 
 
@@ -26,12 +27,24 @@ def demo(folder: str, overwrite: bool = False) -> str:
     """Returns a few lines on what was made."""
     files = DemoFiles.claim(folder, overwrite)
     scene = _simulate(files.scene)
-    map_path = Path(run_job(str(files.job), overwrite))
-    error = _measure(files, scene, map_path)
+    map_path = Path(run_job(str(files.job), overwrite)[0])
+    error = _measure(files, scene, map_path) | _views(files)
+    files.error.write_text(json.dumps(error, indent=2) + "\n")
     return (
-        f"Map      {map_path}\nPicture  {files.picture}\nJob      {files.job}\n"
-        f"Error    {_in_words(error)}; see {files.error}"
+        f"Film     {files.picture}: {_in_words(error)}\n"
+        f"Fisheye  {files.fisheye}: median {error['fisheye']['median_px']:.2f} px from the ideal panorama\n"
+        f"Mirror   {files.mirror}: the floor is {error['mirror']['floor_rms_mm']:.1f} mm RMS off\n"
+        f"Map      {map_path}\nJob      {files.job}\nErrors   {files.error}"
     )
+
+
+@task(name="fisheye and mirror", cache_policy=NO_CACHE)
+def _views(files: DemoFiles) -> dict[str, Any]:
+    progress.report("Simulating a fisheye and a mirror", 0)
+    errors = {"fisheye": fisheye_example(files.scene, files.fisheye)}
+    errors["mirror"] = mirror_example(files.scene, files.mirror)
+    progress.report("Simulating a fisheye and a mirror", 1)
+    return errors
 
 
 @task(name="simulate", cache_policy=NO_CACHE)
@@ -60,7 +73,6 @@ def _measure(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
         "blunder_planted": scene.blunder_id,
         "blunders_found": fit["rejected"],
     }
-    files.error.write_text(json.dumps(error, indent=2) + "\n")
     caption = f"Simulated KH-4B sweep, fitted to {fit['points_used']} points. Error: {_in_words(error)}."
     draw(film, ortho, valid, tuple(bounds), caption, files.picture)
     return error

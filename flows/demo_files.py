@@ -27,7 +27,7 @@ class DemoFiles:
         files = DemoFiles(local(folder))
         try:
             if not (overwrite or (files.job.is_file() and files.job.read_bytes() == _JOB.encode())):
-                for path in (files.job, files.scene, files.picture, files.error):
+                for path in (files.job, files.scene, files.picture, files.fisheye, files.mirror, files.error):
                     if path.exists():
                         raise InputError(
                             f"{path}: exists already and is not the demo's. "
@@ -52,6 +52,14 @@ class DemoFiles:
     @property
     def picture(self) -> Path:
         return self.folder / "before_after.png"
+
+    @property
+    def fisheye(self) -> Path:
+        return self.folder / "fisheye_views.png"
+
+    @property
+    def mirror(self) -> Path:
+        return self.folder / "mirror_views.png"
 
     @property
     def error(self) -> Path:

@@ -20,8 +20,8 @@ _ZOOM = 253
 _STRIP = _WIDTH - 2 * _MARGIN - _GAP - _ZOOM
 _ZOOM_SHARE = 0.42  # of the picture's height at its end
 
-_PAPER, _INK, _FAINT, _ACCENT = "#fdfbf6", "#1b2027", "#59626d", "#f0641e"
-_TONES = LinearSegmentedColormap.from_list("print", ["#0b1118", "#85867f", _PAPER])
+PAPER, INK, _FAINT, _ACCENT = "#fdfbf6", "#1b2027", "#59626d", "#f0641e"
+_TONES = LinearSegmentedColormap.from_list("print", ["#0b1118", "#85867f", PAPER])
 
 
 def draw(
@@ -37,7 +37,7 @@ def draw(
     The arrays are 2-D, and ``bounds`` are the map's left, bottom, right and top in metres.
     """
     row_height = _HEADING + _ZOOM
-    figure = Figure(figsize=(_WIDTH / _DPI, (2 * row_height + _FOOTER) / _DPI), dpi=_DPI, facecolor=_PAPER)
+    figure = Figure(figsize=(_WIDTH / _DPI, (2 * row_height + _FOOTER) / _DPI), dpi=_DPI, facecolor=PAPER)
     FigureCanvasAgg(figure)
     levels = np.percentile(film[::4, ::4], [0.1, 99.9])
 
@@ -49,11 +49,11 @@ def draw(
     _text(figure, _MARGIN, 2 * row_height + 38, caption, size=12, colour=_FAINT)
 
     is_jpeg = path.suffix.lower() in (".jpg", ".jpeg")
-    figure.savefig(path, dpi=_DPI, facecolor=_PAPER, pil_kwargs={"quality": 88} if is_jpeg else {})
+    figure.savefig(path, dpi=_DPI, facecolor=PAPER, pil_kwargs={"quality": 88} if is_jpeg else {})
 
 
 def _heading(figure: Figure, top: int, title: str, remark: str) -> None:
-    _text(figure, _MARGIN, top + _HEADING - 14, title, size=17, colour=_INK, weight="bold")
+    _text(figure, _MARGIN, top + _HEADING - 14, title, size=17, colour=INK, weight="bold")
     _text(figure, _MARGIN + 74, top + _HEADING - 14, remark, size=13, colour=_FAINT)
 
 
@@ -113,7 +113,7 @@ def _scale_bar(axes: Axes, shape: tuple[int, ...], width_m: float) -> None:
     length, dot = width * length_m / width_m, width / _STRIP
     left, top = (width - length) / 2, height - 3 * dot
     for part in range(5):
-        corner, colour = (left + part * length / 5, top), _PAPER if part % 2 else _INK
-        axes.add_patch(Rectangle(corner, length / 5, 5 * dot, fc=colour, ec=_INK, lw=0.8, clip_on=False))
+        corner, colour = (left + part * length / 5, top), PAPER if part % 2 else INK
+        axes.add_patch(Rectangle(corner, length / 5, 5 * dot, fc=colour, ec=INK, lw=0.8, clip_on=False))
     label = f"{length_m / 1000:g} km" if length_m >= 1000 else f"{length_m:g} m"
-    axes.text(left + length + 8 * dot, top + 3 * dot, label, color=_INK, fontsize=11, va="center")
+    axes.text(left + length + 8 * dot, top + 3 * dot, label, color=INK, fontsize=11, va="center")

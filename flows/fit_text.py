@@ -42,7 +42,31 @@ def _lines(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> Itera
     if worst := sorted(used, key=lambda row: -row["held_out_px"])[:_WORST_SHOWN]:
         yield "Worst used points: " + ", ".join(f"{row['id']} ({row['held_out_px']:.1f} px)" for row in worst)
 
+    yield from _parameter_lines(summary["sigmas"], parameters)
+
+
+def _parameter_lines(sigmas: Mapping[str, float | None], parameters: Mapping[str, float]) -> Iterator[str]:
     yield f"\n{'Parameter':20}{'value':>14}{'sigma':>12}"
-    for name, sigma in summary["sigmas"].items():
-        spread = "unknown" if sigma is None else f"{sigma:.3g}" if sigma else "fixed"
+    for name, sigma in sigmas.items():
+        spread = "" if sigma is None else f"{sigma:.3g}" if sigma else "fixed"
         yield f"{name:20}{parameters[name]:14.7g}{spread:>12}"
+
+
+def calibration(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> str:
+    lines = [f"Camera     {summary['model']}"]
+    if circle := summary.get("circle"):
+        lines.append("Centre     {col:.2f}, {row:.2f}".format_map(circle))
+        lines += ["Radius     {radius_px:.2f} px".format_map(circle)] if circle["radius_px"] else []
+        lines += ["Field      {fov_deg:.1f} degrees".format_map(circle)] if circle["fov_deg"] else []
+        return "\n".join(lines)
+    kind = "views" if "views" in summary else "marks"
+    lines.append(f"Residual   {summary['rms_px']:.3f} px RMS on {summary[f'{kind}_used']} {kind}")
+    if summary["held_out_px"] is not None:
+        lines.append(f"Held out   {summary['held_out_px']:.3f} px RMS")
+    if "widest_deg" in summary:
+        lines.append(f"Covered    out to {summary['widest_deg']:.0f} degrees from the axis")
+    lines += [f"Set aside  {row['id']}: {row['status']}" for row in summary[kind] if row["status"] != "used"]
+    sigmas = summary.get("sigmas") or {
+        name: None for name in parameters if name.startswith(("shift", "turn", "k1"))
+    }
+    return "\n".join([*lines, *_parameter_lines(sigmas, parameters)])

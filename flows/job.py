@@ -1,68 +1,34 @@
-"""The job file. docs/jobs.md describes every key."""
+"""The job file for frames. docs/jobs.md describes every key."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    ValidationInfo,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
-from pano_ops.errors import InputError, blaming, unknown
-from pano_ops.io.paths import PathLike, local
-from pano_ops.io.text import shown
-from pano_ops.io.yaml_file import read_yaml
+from .job_parts import File, Positive, Section, as_list, beside_job
 
 _MOST_FRAMES = 10_000
 
 
-def _beside_job(text: str, info: ValidationInfo) -> str:
-    assert info.context
-    path = info.context["folder"] / local(text)
-    from_windows = info.context["folder"] / text.replace("\\", "/")
-    return str(from_windows if from_windows.exists() and not path.exists() else path)
+def _datum(text: str, info: ValidationInfo) -> str:
+    return beside_job(text, info) if text.lower().endswith((".tif", ".tiff", ".gtx")) else text
 
 
 def _preset(text: str, info: ValidationInfo) -> str:
-    return _beside_job(text, info) if text.lower().endswith((".yaml", ".yml")) else text
+    return beside_job(text, info) if text.lower().endswith((".yaml", ".yml")) else text
 
 
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-File = Annotated[str, Field(min_length=1), AfterValidator(_beside_job)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True, str_strip_whitespace=True)
-
-    @model_validator(mode="before")
+class _MapSection(Section):
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if isinstance(given, str) and (only := cls._shorthand()):
-            return {only: given}
-        if not isinstance(given, dict):
-            raise InputError(f"{shown(given)} is not a set of keys. Write lines of key: value.")
-        for key in given:
-            if key not in cls.model_fields:
-                raise _unknown_key(key, cls)
-        return {key: value for key, value in given.items() if value is not None}
-
-    @classmethod
-    def _shorthand(cls) -> str | None:
-        """The key that a bare text stands for."""
-        return next((key for key in ("image", "path") if key in cls.model_fields), None)
+    def _home_of(cls, key: Any) -> str | None:
+        homes: dict[str, type[Section]] = {
+            "under output": MapSettings,
+            "at the top level": Job,
+            "in an entry of frames": Frame,
+        }
+        return next((place for place, section in homes.items() if key in section.model_fields), None)
 
 
-class _FrameSettings(_Section):
+class _FrameSettings(_MapSection):
     """Given for all frames at the top of the job, or for one frame in its entry."""
 
     points: File | None = None
@@ -72,7 +38,9 @@ class _FrameSettings(_Section):
     preset: Annotated[str, AfterValidator(_preset)] | None = None
     pixel_size: Positive | None = None
     focal_length: Positive | None = None
-    priors: dict[str, Annotated[tuple[float, float], BeforeValidator(lambda value: _prior(value))]] = {}
+    priors: dict[str, Annotated[tuple[float, float], BeforeValidator(lambda value: _prior(value))]] = Field(
+        default_factory=dict
+    )
     crs: str | None = None
 
 
@@ -80,7 +48,7 @@ class Frame(_FrameSettings):
     image: File
 
 
-class MapSettings(_Section):
+class MapSettings(_MapSection):
     path: File = Field(default="out", validate_default=True)
     crs: str | None = None
     res: Positive | None = None
@@ -91,13 +59,13 @@ class MapSettings(_Section):
 
 
 class Job(_FrameSettings):
-    frames: Annotated[list[Frame], BeforeValidator(_as_list), Field(min_length=1, max_length=_MOST_FRAMES)]
-    dem: Annotated[list[File], BeforeValidator(_as_list)] | None = None
+    frames: Annotated[list[Frame], BeforeValidator(as_list), Field(min_length=1, max_length=_MOST_FRAMES)]
+    dem: Annotated[list[File], BeforeValidator(as_list)] | None = None
     height: float | None = None
-    dem_heights: str | None = None
+    dem_heights: Annotated[str, AfterValidator(_datum)] | None = None
     dem_units: str | None = None
     nodata: float | None = None
-    trim: Annotated[list[int], BeforeValidator(_as_list)] = [0]
+    trim: Annotated[list[int], BeforeValidator(as_list)] = Field(default=[0])
     ingest: bool = True
     output: MapSettings = Field(default="out", validate_default=True)
 
@@ -114,42 +82,7 @@ class Job(_FrameSettings):
         return settled
 
 
-def read_job(path: PathLike) -> Job:
-    """Paths in the result are joined to the job's folder."""
-    file, document = local(path), read_yaml(path)
-    with blaming(file):
-        if not isinstance(document, dict):
-            raise InputError("is not a job. Start it with `frames:` and a list of images.")
-        try:
-            job = Job.model_validate(document, context={"folder": file.parent})
-        except ValidationError as error:
-            raise _in_words(error.errors()[0]) from None
-    grid = Path(file.parent, job.dem_heights or "")
-    return job.model_copy(update={"dem_heights": str(grid)}) if grid.is_file() else job
-
-
 def _prior(value: Any) -> Any:
     if not isinstance(value, list):
         return value, 0.0
     return [float("inf") if part == "free" else part for part in value]
-
-
-def _unknown_key(key: Any, section: type[_Section]) -> InputError:
-    homes: dict[str, type[_Section]] = {
-        "under output": MapSettings,
-        "at the top level": Job,
-        "in an entry of frames": Frame,
-    }
-    for place, other in homes.items():
-        if key in other.model_fields:
-            return InputError(f"the key {key!r} is misplaced. Put it {place}.")
-    return unknown("key", str(key)[:60], section.model_fields)
-
-
-def _in_words(problem: Any) -> InputError:
-    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
-    if problem["type"] == "value_error":
-        return InputError(f"{place + ': ' if place else ''}{problem['ctx']['error']}")
-    if problem["type"] == "missing":
-        return InputError(f"{place} is missing. Add it.")
-    return InputError(f"{place} is {shown(problem['input'])}. {problem['msg'].replace('Input', 'It')}.")

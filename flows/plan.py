@@ -3,6 +3,7 @@
 import logging
 import os
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 
 from pano_ops.errors import InputError, blaming, unknown
@@ -15,11 +16,14 @@ from pano_ops.io.paths import PathLike, distinct_stems, local
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import read_preset
 from pano_ops.io.store import read_stamp
+from pano_ops.io.yaml_file import read_yaml
 from pano_ops.steps.cameras import camera_for
 from pano_ops.steps.ground import Ground
 from pano_ops.warp.filters import RESAMPLINGS
 
-from .job import Frame, Job, read_job
+from .footage_job import FootageJob, FootagePlan
+from .job import Frame, Job
+from .job_parts import validated
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +48,7 @@ class Plan:
     overwrite: bool
 
     @staticmethod
-    def of(job_file: PathLike, overwrite: bool) -> "Plan":
-        job = read_job(job_file)
+    def of(job_file: PathLike, job: Job, overwrite: bool) -> "Plan":
         target = Path(job.output.path)
         is_file = target.suffix.lower() in SUFFIXES
         if target.suffix.lower() in (".png", ".jpg", ".jpeg", ".jp2", ".gpkg", ".vrt"):
@@ -100,3 +103,25 @@ class Plan:
             claim_camera(frame.camera, self.overwrite, self.identity)
             if frame.store:
                 Output.claim(frame.store, self.overwrite, self.identity, read_stamp)
+
+
+def read_job(path: PathLike) -> Job | FootageJob:
+    file, document = local(path), read_yaml(path)
+    with blaming(file):
+        if not isinstance(document, dict):
+            raise InputError(
+                "is not a job. Start it with `frames:` and a list of images, or with `footage:`."
+            )
+        is_footage = "frames" not in document and get_close_matches("footage", map(str, document), cutoff=0.7)
+        return (
+            validated(FootageJob, document, file.parent)
+            if is_footage
+            else validated(Job, document, file.parent)
+        )
+
+
+def plan_of(path: PathLike, overwrite: bool) -> Plan | FootagePlan:
+    job = read_job(path)
+    return (
+        FootagePlan.of(path, job, overwrite) if isinstance(job, FootageJob) else Plan.of(path, job, overwrite)
+    )

@@ -14,15 +14,19 @@ import pano_ops
 from pano_ops.steps.cameras import camera_for
 
 from . import fit_text
-from .plan import Plan, PlannedFrame
+from .footage_job import FootagePlan
+from .plan import Plan, PlannedFrame, plan_of
+from .run_footage import run_footage
 
 log = logging.getLogger(__name__)
 
 
 @flow(name="pano-run", persist_result=False)
-def run_job(job: str, overwrite: bool = False) -> str:
-    """Make the map that a job file describes, and return its path."""
-    plan = Plan.of(job, overwrite)
+def run_job(job: str, overwrite: bool = False) -> list[str]:
+    """Make what a job file describes, and return the paths of its map or views."""
+    plan = plan_of(job, overwrite)
+    if isinstance(plan, FootagePlan):
+        return run_footage(plan)
     # Unquoted, the plan would be searched and copied for every task.
     quoted: Plan = quote(plan)  # type: ignore[assignment]
     # Fits come first: they are quick, and where most mistakes show.
@@ -30,7 +34,7 @@ def run_job(job: str, overwrite: bool = False) -> str:
     images = [
         _ingest(quoted, index, Path(frame.settings.image).name) for index, frame in enumerate(plan.frames)
     ]
-    return _warp_and_write(quoted, images, cameras)
+    return [_warp_and_write(quoted, images, cameras)]
 
 
 @task(name="fit", task_run_name="fit {label}", cache_policy=NO_CACHE)

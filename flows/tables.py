@@ -9,6 +9,7 @@ from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit import screening
 from pano_ops.fit.points import Points
 from pano_ops.geodesy import crs as crs_
+from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.io.points import read_points
 from pano_ops.steps.cameras import as_camera
 from pano_ops.steps.control import with_heights
@@ -24,7 +25,10 @@ def print_projected(
     camera: str, table: str, image: str | None, poses: str | None, crs: str | None, ground: Ground
 ) -> None:
     model = as_camera(camera, image, poses, ground, crs)
-    points = read_points(table, crs=crs or model.frame.crs, image=image)
+    points = read_points(table, crs=crs or model.frame.crs or None, image=image)
+    if not (points.crs or model.frame.crs):
+        pixels = project(model, points.ground)
+        return _print(points, pixels, points.ground, "", np.isnan(pixels[:, 0]), "are out of sight")
     flat = points.crs or model.frame.crs
     with blaming(points.source):
         placed = np.isfinite(points.ground[:, 0])
@@ -43,6 +47,8 @@ def print_located(
     points = read_points(table, image=image)
     if np.isnan(points.pixels).all():
         raise InputError(f"{points.source}: has no pixel coordinates. Add the columns col,row.")
+    if not model.frame.crs:
+        raise InputError(f"{camera}: {OwnFrame.unplaced()}")
     flat = crs_.horizontal(crs or model.frame.crs)
     places = locate(
         model,
@@ -57,7 +63,7 @@ def print_located(
 
 
 def _print(points: Points, pixels: Floats, places: Floats, crs: str, failed: Mask, why: str) -> None:
-    x, y, decimals = ("lon", "lat", 9) if crs_.is_geographic(crs) else ("x", "y", 4)
+    x, y, decimals = ("lon", "lat", 9) if crs and crs_.is_geographic(crs) else ("x", "y", 4)
     columns = {"col": (pixels[:, 0], 5), "row": (pixels[:, 1], 5)}
     columns |= {x: (places[:, 0], decimals), y: (places[:, 1], decimals), "z": (places[:, 2], 4)}
     console.write_table(points.ids.tolist(), columns)

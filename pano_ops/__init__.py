@@ -1,4 +1,4 @@
-"""Panoramic film, frame and RPC images to maps. The names in ``__all__`` are the whole public API."""
+"""Film, satellite, fisheye and mirror images to maps and panoramas. ``__all__`` is the whole public API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -13,15 +13,23 @@ if TYPE_CHECKING:
     from pano_ops.io.cameras import read_camera
     from pano_ops.io.maps import write_map
     from pano_ops.io.points import read_points
+    from pano_ops.steps.calibrate import calibrate_boards, calibrate_fisheye, calibrate_ring
+    from pano_ops.steps.dewarp import dewarp, write_dewarped
     from pano_ops.steps.fit import fit_camera
     from pano_ops.steps.ingest import ingest
     from pano_ops.steps.measure import locate, project
     from pano_ops.steps.ortho import ortho
+    from pano_ops.steps.viewport import Viewport
 
 __all__ = [
     "Camera",
     "Fit",
     "InputError",
+    "Viewport",
+    "calibrate_boards",
+    "calibrate_fisheye",
+    "calibrate_ring",
+    "dewarp",
     "fit_camera",
     "ingest",
     "locate",
@@ -30,6 +38,7 @@ __all__ = [
     "read_camera",
     "read_points",
     "write_camera",
+    "write_dewarped",
     "write_map",
 ]
 
@@ -38,6 +47,12 @@ _HOMES = {
     "Camera": "cameras.contract",
     "Fit": "fit.report",
     "InputError": "errors",
+    "Viewport": "steps.viewport",
+    "calibrate_boards": "steps.calibrate",
+    "calibrate_fisheye": "steps.calibrate",
+    "calibrate_ring": "steps.calibrate",
+    "dewarp": "steps.dewarp",
+    "write_dewarped": "steps.dewarp",
     "fit_camera": "steps.fit",
     "ingest": "steps.ingest",
     "locate": "steps.measure",

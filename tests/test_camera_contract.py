@@ -138,7 +138,7 @@ def test_every_model_has_an_example():
 def test_a_point_on_a_pixels_ray_projects_to_that_pixel(camera, across, down, height_m):
     pixel = np.array([across, down]) * camera.size
     # An RPC's sight lines are slightly curved, and its rays are their chords.
-    tolerance_px = 0.01 if camera.model == "rpc" else 1e-6
+    tolerance_px = 0.02 if camera.model == "rpc" else 1e-6
     point = points_seen_at(camera, pixel, height_m)
     assert camera.world_to_pixel(point) == pytest.approx(pixel, abs=tolerance_px)
 

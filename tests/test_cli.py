@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from pano_ops.flows.job import read_job
+from pano_ops.flows.plan import read_job
 from scenes import EAST, NORTH, looking_down, speckle, sweep_rows, write_points, write_raster
 
 import pano_ops
@@ -188,4 +188,4 @@ def test_the_demo_spares_other_peoples_files(pano, tmp_path):
     "path", sorted((Path(__file__).parents[1] / "catalogs/jobs").glob("*.yaml")), ids=str
 )
 def test_the_example_jobs_are_valid(path):
-    assert read_job(path).frames
+    assert read_job(path).output

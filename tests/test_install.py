@@ -56,5 +56,7 @@ def test_an_installed_copy_runs_the_demo(tmp_path, repository, source):
     assert f"median {error['median_px']:.2f} px" in said
     assert error["p95_px"] < 0.5
     assert error["blunders_found"] == [error["blunder_planted"]]
+    assert error["fisheye"]["median_px"] < 0.25
+    assert error["mirror"]["floor_rms_mm"] < 20
     assert cog_validate(home / "my demo/out/mosaic.tif", quiet=True)[0]
     assert (home / "my demo/before_after.png").read_bytes().startswith(b"\x89PNG")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyproj import Transformer
 
 from pano_ops.cameras import PanoramicCamera
 from pano_ops.geodesy.frames import MapFrame, TangentFrame
@@ -178,15 +179,16 @@ def test_nodding_on_a_drifting_platform_is_nearly_one_steady_turn():
 
 
 def test_a_sweep_may_pass_180_degrees():
-    # Flying up a valley, both ends of the film look above the horizontal at its walls.
-    def valley(lon, lat):
-        return 3e6 * (lon - 57) ** 2
-
     sweep = Sweep(altitude_m=800, tilt_deg=0, sweep_deg=220, speed_m_s=90, crab_deg=5, fmc="sine", **DRIFT)
-    camera = camera_from_mechanics(sweep)
-    pixels, points = traced(sweep, valley)
-    assert points[:, [0, -1], 2].min() > sweep.altitude_m
-    assert camera.world_to_pixel(points) == pytest.approx(pixels, abs=1e-4)
+    camera, pixels = camera_from_mechanics(sweep), np.linspace((0, 0), sweep.size, 41)
+    origins, sights = sweep._rays(*pixels.T)
+    lon, lat, height = Transformer.from_crs("EPSG:4978", "EPSG:4979", always_xy=True).transform(
+        *(origins + 700 * sights).T
+    )
+    assert height[[0, -1]].min() > sweep.altitude_m
+    assert camera.world_to_pixel(camera.frame.from_crs(sweep.crs, lon, lat, height)) == pytest.approx(
+        pixels, abs=1e-4
+    )
 
 
 def test_a_turned_or_mirrored_scan_moves_the_pixels_and_nothing_else():

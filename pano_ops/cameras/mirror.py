@@ -38,7 +38,7 @@ class MirrorCamera(LensCamera):
     def _ideal(self, point: Vector) -> tuple[Floats, Floats]:
         x, y, z = self._reflection(point)
         base = (x, y, z - self._height(self.rim_m**2))
-        x, y, z = about_z(about_y(about_x(base, self.turn_x_rad), self.turn_y_rad), self.turn_z_rad)
+        x, y, z = self._to_lens(base)
         depth = np.where(z + self.shift_z_m > 0, z + self.shift_z_m, np.nan)
         return (x + self.shift_x_m) / depth, (y + self.shift_y_m) / depth
 
@@ -115,6 +115,9 @@ class MirrorCamera(LensCamera):
     def _slope_over_radius(self, r2: Any) -> Any:
         return self.b_m / (self.a_m * np.sqrt(self.a_m**2 + r2))
 
+    def _to_lens(self, vector: Vector) -> Vector:
+        return about_z(about_y(about_x(vector, self.turn_x_rad), self.turn_y_rad), self.turn_z_rad)
+
     def _from_lens(self, vector: Vector) -> Vector:
         return about_x(about_y(about_z(vector, -self.turn_z_rad), -self.turn_y_rad), -self.turn_x_rad)
 
@@ -126,6 +129,12 @@ class MirrorCamera(LensCamera):
         """With the lens at the other focus, where the camera has a single viewpoint."""
         zeros = dict.fromkeys(ALIGNMENT, 0.0)
         return self._with(**zeros | {"shift_z_m": float(2 * self._c() + self._height(self.rim_m**2))})
+
+    def _with_rim(self, rim_m: float) -> "MirrorCamera":
+        """The same mirror and lens, cut off elsewhere. The base axes move with the rim."""
+        rise = (0.0, 0.0, self._height(rim_m**2) - self._height(self.rim_m**2))
+        moved = zip(ALIGNMENT, self._to_lens(rise), strict=False)
+        return self._with(rim_m=rim_m, **{name: float(getattr(self, name) + more) for name, more in moved})
 
     @property
     def _sees_through_a_mirror(self) -> bool:

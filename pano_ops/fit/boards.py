@@ -107,7 +107,7 @@ def calibrate(
     aspect: float = 1.0,
     unusable: Sequence[tuple[str, str]] = (),
 ) -> Fit:
-    """``shape`` is a hyperbolic mirror's a, b and rim, in the board's unit. ``unusable`` views have reasons."""
+    """``shape`` is a hyperbolic mirror's a, b and rim in metres. ``unusable`` views come with reasons."""
     reasons = dict(unusable) | {
         view.name: "too few corners, or all in a line" for view in views if _is_thin(view)
     }
@@ -133,7 +133,10 @@ def calibrate(
         _require_enough(int(good.sum()), reasons)
         model = model.only(good).solved(priors, model.noise(), tolerance=1e-3)
         held_out = _held_out(model, priors)
-    return _report(model, priors, held_out, reasons, errors)
+    fit = _report(model, priors, held_out, reasons, errors)
+    if shape and isinstance(fit.camera, MirrorCamera):
+        return replace(fit, camera=fit.camera._with_rim(shape[2]))
+    return fit
 
 
 def _is_thin(view: BoardView) -> bool:

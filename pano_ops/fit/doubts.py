@@ -43,7 +43,7 @@ def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int) -> Iter
         yield f"the fit is poor, with {describe(trial)}. Check --model, --crs, heights and any priors."
     if offered - used > max(offered / 4, 2):
         yield f"{offered - used} of {offered} points are blunders. Check that the rest are the right ones."
-    if getattr(trial.camera, "mirrored", False):
+    if getattr(trial.camera, "mirrored", False) and "focal_px" in trial.priors:
         yield "the scan is mirrored, and is mapped correctly. If it is not, the points' x and y are swapped."
     if (loosest := _loosest_px(trial)) > max(_LOOSE_TIMES_NOISE * trial.rms_px, _LOOSE_PX):
         yield (

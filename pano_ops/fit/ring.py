@@ -1,7 +1,6 @@
 """A mirror's pose before its lens, from one picture of the ring of marks round its rim."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +21,7 @@ _LENS_AXES = np.diag([1.0, -1.0, -1.0])  # x right, y down, z forward; from x ri
 _K1 = Prior(0.0, 0.01)
 
 
-def calibrate_ring(
-    mirror: MirrorCamera, marks: Array, pixels: Floats, own_priors: Mapping[str, Prior]
-) -> Fit:
+def calibrate_ring(mirror: MirrorCamera, marks: Array, pixels: Floats) -> Fit:
     """``mirror`` gives the shape and the lens. The lens sees the marks directly, as a frame camera."""
     angles = 2 * math.pi * marks / MARKS
     points = mirror.rim_m * stack(np.cos(angles), np.sin(angles), 0.0)
@@ -41,7 +38,7 @@ def calibrate_ring(
         (Variant("ring", 5, (*POSE, "k1")),),
     )
     measured = Measured(points, np.zeros_like(points), pixels, np.ones_like(pixels))
-    _, trial = Resection(recipe, mirror.frame, mirror.size, measured, Hints(), own_priors).run(
+    _, trial = Resection(recipe, mirror.frame, mirror.size, measured, Hints(), {}).run(
         np.ones(len(marks), bool)
     )
     return _report(_seen_by(mirror, trial), marks, trial)
@@ -76,7 +73,8 @@ def _seen_by(mirror: MirrorCamera, trial: Trial) -> MirrorCamera:
     r = _LENS_AXES @ np.array(lens._to_frame(tuple(np.eye(3)))).T
     shift = -r @ lens._viewpoint()
     return replace(
-        mirror._with(**{name: getattr(lens, name) for name in trial.priors if name not in POSE}),
+        mirror,
+        k1=lens.k1,
         shift_x_m=float(shift[0]),
         shift_y_m=float(shift[1]),
         shift_z_m=float(shift[2]),
@@ -91,9 +89,7 @@ def _report(camera: MirrorCamera, marks: Array, trial: Trial) -> Fit:
     rejected = [str(mark) for mark in marks[~trial.used]]
     warnings = []
     if trial.rms_px > max(camera.size) / 640:
-        warnings.append(
-            f"the marks fit only to {trial.rms_px:.2f} px. Check --focal and --sensor, and that the ring is flat."
-        )
+        warnings.append(f"the marks fit only to {trial.rms_px:.2f} px. Check --focal, --sensor and the ring.")
     summary = {
         "model": camera.model,
         "rms_px": number(trial.rms_px),

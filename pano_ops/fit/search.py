@@ -45,7 +45,7 @@ def search(layouts: Sequence[RayMaker], focals: Floats, points: Floats) -> tuple
             poses = resect(rays(trials[:, None])[:, used], points[used])
             # On flat ground a mirrored scan fits equally well from underneath.
             underground = poses.position[..., 2] < points[used, 2].min() - _spread(points[used]) / 20
-            errors = poses.error * trials * np.where(underground, 1e3, 1)
+            errors = poses.error * trials * np.where(underground & (len(layouts) > 1), 1e3, 1)
             best, searched = int(errors.min(axis=0).argmin()), trials
             trials = np.geomspace(trials[max(best - 1, 0)], trials[min(best + 1, len(trials) - 1)], 9)
         for error, rotation, position in zip(

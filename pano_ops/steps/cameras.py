@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from pano_ops.cameras import Camera
 from pano_ops.errors import InputError
 from pano_ops.fit.report import Fit
 from pano_ops.geodesy import crs as crs_
+from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.io.camera_json import read_fit
 from pano_ops.io.cameras import MissingCrs, image_camera, read_camera
 from pano_ops.io.paths import PathLike, local
@@ -34,15 +36,18 @@ def camera_for(
     crs: str | None = None,
 ) -> Camera:
     """The one given, or ``STEM.camera.json`` beside the image, or the image's own."""
-    if camera is not None:
-        return as_camera(camera, image, poses, ground, crs)
     path = _path_of(image)
+    if camera is None and path and sidecar(path).exists():
+        camera = sidecar(path)
+    if camera is not None:
+        found = as_camera(camera, image, poses, ground, crs)
+        if isinstance(found.frame, OwnFrame):
+            raise InputError(f"{path or 'the array'}: {OwnFrame.unplaced()}")
+        return found
     if poses is not None:
         raise InputError(f"{poses}: poses need the lens and sensor too. Give their file as --camera.")
-    if path and sidecar(path).exists():
-        return read_camera(sidecar(path), image=path)
-    if found := own_camera(image):
-        return found
+    if own := own_camera(image):
+        return own
     beside = f" and there is no {sidecar(path).name} beside it" if path else ""
     raise InputError(
         f"{path or 'the array'}: has no RPCs{beside}. Give its camera, or control points to fit one to."
@@ -97,6 +102,13 @@ def _is_over(camera: Camera, grid: Grid) -> bool:
 def own_camera(image: "Image") -> Camera | None:
     path = _path_of(image)
     return image_camera(path) if path and path.exists() else None
+
+
+def is_resized(size: Sequence[int], full: Sequence[int]) -> bool:
+    """Whether one zoom gives both sides, each rounded to a whole pixel."""
+    zooms = np.divide(size, full)
+    slack = np.maximum(zooms, 1) / full
+    return bool(zooms[0] != 1 != zooms[1] and abs(zooms[0] - zooms[1]) <= slack.sum())
 
 
 def sidecar(image: Path) -> Path:

@@ -9,7 +9,7 @@ from pano_ops.arrays import Floats
 from pano_ops.cameras import Camera, RpcCamera
 from pano_ops.errors import InputError
 from pano_ops.io.images import Image
-from pano_ops.steps.cameras import own_camera
+from pano_ops.steps.cameras import is_resized, own_camera
 from pano_ops.steps.control import compare_heights
 from pano_ops.steps.extent import Frame
 from pano_ops.warp.footprint import Footprint
@@ -39,13 +39,6 @@ def require_same_picture(image: Image, source: PixelSource, camera: Camera) -> N
     if not is_resized(size, camera.size) or _is_crop_by_its_rpcs(image, camera):
         raise InputError(f"{source.name}: {sizes}. Give this image's own camera, or fit one to it.")
     log.warning("%s: %s, so it is taken to be a resized copy, and not a crop.", source.name, sizes)
-
-
-def is_resized(size: Sequence[int], full: Sequence[int]) -> bool:
-    """Whether one zoom gives both sides, each rounded to a whole pixel."""
-    zooms = np.divide(size, full)
-    slack = np.maximum(zooms, 1) / full
-    return bool(zooms[0] != 1 != zooms[1] and abs(zooms[0] - zooms[1]) <= slack.sum())
 
 
 def require_own_cameras(frames: Sequence[Frame]) -> None:

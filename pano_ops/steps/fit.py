@@ -12,8 +12,9 @@ import numpy as np
 from pano_ops.arrays import Size
 from pano_ops.cameras import MODELS, Camera, RpcCamera
 from pano_ops.cameras.contract import from_file_units, to_file_units
+from pano_ops.cameras.lens import LensCamera
 from pano_ops.errors import InputError, blaming, listing, unknown
-from pano_ops.fit import rpc
+from pano_ops.fit import pose, rpc
 from pano_ops.fit.attempt import Attempt
 from pano_ops.fit.frame import FRAME
 from pano_ops.fit.network import FIXED, Prior
@@ -26,13 +27,13 @@ from pano_ops.io.images import Image, open_image
 from pano_ops.io.paths import PathLike
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import Preset, read_preset
-from pano_ops.steps.cameras import CameraLike, as_camera, own_camera
+from pano_ops.steps.cameras import CameraLike, as_camera, is_resized, own_camera
 from pano_ops.steps.control import Control
 from pano_ops.steps.ground import Ground
 
 log = logging.getLogger(__name__)
 
-_RECIPES = {"panoramic": PANORAMIC, "frame": FRAME}
+_RECIPES = {"panoramic": PANORAMIC, "frame": FRAME, "fisheye": pose.FISHEYE}
 _MOST_POINTS = 100_000
 
 
@@ -55,8 +56,9 @@ def fit_camera(
 ) -> Fit:
     """Fit a camera to the points of one ``image``, or of a picture of ``size`` (width, height).
 
-    ``model`` is panoramic, frame or rpc; rpc corrects ``camera``, or the image's own RPCs, and is the
-    default where there are some. ``pixel_size`` is in microns and ``focal_length`` in millimetres.
+    ``model`` is panoramic, frame, fisheye or rpc; rpc corrects ``camera``, or the image's own RPCs, and is
+    the default where there are some. Any other ``camera`` keeps its calibration and gets a pose.
+    ``pixel_size`` is in microns and ``focal_length`` in millimetres.
     ``priors`` gives parameters a (value, sigma), or a bare value that fixes them.
     """
     known = None if preset is None else read_preset(preset)
@@ -64,9 +66,9 @@ def fit_camera(
     path = image if isinstance(image, str | os.PathLike) else None
     if not isinstance(points, Points):
         points = read_points(points, crs=crs or (known.crs if known else None), image=path)
-    delivered = _delivered(model or (known.model if known else None), image, camera)
-    is_assumed = not (model or known)
-    model = model or (known.model if known else None) or ("rpc" if delivered else "panoramic")
+    model = model or (known.model if known else None)
+    given = _given_camera(model, image, camera)
+    is_assumed, model = not (model or given), given.model if given else model or "panoramic"
     if model not in MODELS:
         raise unknown("model", model, MODELS)
     own_priors = _own_priors(priors or {}, model)
@@ -75,55 +77,70 @@ def fit_camera(
         pixel_size,
         focal_length or (known.focal_mm if known else None),
     )
-    size = _size(image, size, delivered)
+    size = _size(image, size, given)
+    rpcs = given if isinstance(given, RpcCamera) else None
 
     with blaming(points.source):
         _require_one_image(points)
         # RPCs describe a whole scene, so control from outside a crop of it is sound.
-        limits, datum = (None, delivered.frame.heights) if delivered else (size, None)
-        control = Control.prepare(points, limits, ground, datum)
+        control = Control.prepare(
+            points, None if rpcs else size, ground, rpcs.frame.heights if rpcs else None
+        )
         usable = control.points
-        if delivered:
-            zoom = np.divide(delivered.size, size)
-            usable, size = replace(usable, pixels=usable.pixels * zoom), delivered.size
-        recipe = rpc.correcting(delivered) if delivered else _RECIPES[model]
-        attempt = Attempt(recipe, usable, size, hints, own_priors, delivered.frame if delivered else None)
-        variant, trial, doubts = attempt.best(control.losses())
-        if is_assumed and not (delivered or own_priors):
-            variant, trial, doubts = replace(attempt, recipe=FRAME).instead_of(trial) or (
-                variant,
-                trial,
-                doubts,
-            )
+        if given:
+            usable, size = replace(usable, pixels=usable.pixels * np.divide(given.size, size)), given.size
+        recipe = (
+            pose.posing(given)
+            if isinstance(given, LensCamera)
+            else rpc.correcting(rpcs)
+            if rpcs
+            else _RECIPES[model]
+        )
+        attempt = Attempt(
+            recipe, usable, size, Hints() if given else hints, own_priors, rpcs.frame if rpcs else None
+        )
+        result = attempt.best(control.losses())
+        if is_assumed and not own_priors:
+            result = replace(attempt, recipe=FRAME).instead_of(result[1]) or result
+    variant, trial, doubts = result
     fit = report(usable, variant, trial, control.unusable, [*control.notes, *doubts])
     for warning in (*control.notes, *doubts):
         log.warning("%s: %s", points.source, warning)
     return fit
 
 
-def _delivered(model: str | None, image: "Image | None", camera: CameraLike | None) -> Camera | None:
-    """The RPCs that are to be corrected, if that is the task."""
-    if model not in (None, "rpc"):
-        if camera is not None:
-            raise InputError(f"--camera names RPCs to correct, but the model is {model}. Leave one out.")
-        return None
-    found = as_camera(camera, image) if camera is not None else None if image is None else own_camera(image)
-    if (model or camera is not None) and not isinstance(found, RpcCamera):
+def _given_camera(model: str | None, image: "Image | None", camera: CameraLike | None) -> Camera | None:
+    """RPCs to correct, or a calibrated camera to place, if that is the task."""
+    if camera is not None:
+        given = as_camera(camera, image)
+        if not isinstance(given, RpcCamera | LensCamera) or model not in (None, given.model):
+            raise InputError(
+                f"--camera is {given.model}, which cannot start this fit. Leave it or --model out."
+            )
+        return given
+    if model == "mirror":
+        raise InputError("a mirror is calibrated first, with `pano calibrate mirror`. Give that as --camera.")
+    own = own_camera(image) if model in (None, "rpc") and image is not None else None
+    if model == "rpc" and not own:
         raise InputError(
             "there are no RPCs to correct. Give an --image that has them, or their file as --camera."
         )
-    return found if isinstance(found, RpcCamera) else None
+    return own
 
 
-def _size(image: "Image | None", size: Size | None, delivered: Camera | None) -> Size:
+def _size(image: "Image | None", size: Size | None, given: Camera | None) -> Size:
     if image is not None:
         source = open_image(image)
         if size is not None and tuple(size) != source.layout.size:
             width, height = source.layout.size
             raise InputError(f"{source.name}: is {width} x {height} px, unlike --size. Leave --size out.")
+        if given and not (source.layout.size == given.size or is_resized(source.layout.size, given.size)):
+            raise InputError(
+                f"{source.name}: is not the {given.size[0]} x {given.size[1]} px of its camera. Give its own."
+            )
         return source.layout.size
-    if size is None and delivered:
-        return delivered.size
+    if size is None and given:
+        return given.size
     if size is None or len(size) != 2 or not 0 < min(size) <= max(size) < 1e8:
         raise InputError("the picture's size is needed. Give --image FILE, or --size WIDTHxHEIGHT in pixels.")
     return int(size[0]), int(size[1])

@@ -9,6 +9,7 @@ from pano_ops.arrays import Floats, stack
 from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy import heights as heights_
+from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.steps.cameras import CameraLike, as_camera
 
 if TYPE_CHECKING:
@@ -21,9 +22,12 @@ def project(camera: CameraLike, points: ArrayLike, *, crs: str | None = None) ->
     """Ground points ``(..., 3)`` to pixels ``(..., 2)`` as (col, row); NaN where the camera cannot see.
 
     Points are x or longitude, y or latitude, and height in metres. ``crs`` defaults to the camera's.
+    For a camera with no place on the map they are metres along its own axes.
     """
     model = as_camera(camera)
     x, y, z = np.moveaxis(_with_axis(points, 3, "points", "x, y and height"), -1, 0)
+    if not (crs or model.frame.crs):
+        return model.world_to_pixel(stack(x, y, z))
     full_crs = str(crs or model.frame.crs)
     flat, (datum, _), wanted = crs_.horizontal(full_crs), heights_.declared_by(full_crs), model.frame.heights
     if datum and wanted and heights_.differ(datum, wanted):
@@ -49,6 +53,8 @@ def locate(
     from pano_ops.surfaces.rays import Rays
 
     model = as_camera(camera)
+    if isinstance(model.frame, OwnFrame):
+        raise OwnFrame.unplaced()
     given = _with_axis(pixels, 2, "pixels", "col and row")
     terrain = Ground(dem, height, dem_heights, dem_units).terrain(model.frame.heights)
     if not given.size:

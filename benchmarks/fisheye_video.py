@@ -1,0 +1,89 @@
+"""``pano dewarp`` beside ffmpeg's v360 on a fisheye clip, file to file: bilinear, and x264 ultrafast."""
+
+import argparse
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import av
+import numpy as np
+
+import pano_ops
+from benchmarks.timing import PANO, timed, typical
+from pano_ops.simulate.optics import Fisheye
+from pano_ops.simulate.shifts import patch_shifts
+from pano_ops.simulate.yard import STREET
+
+# The clip's size, the view and its size and fields of view, and the number of frames.
+_CASES = {
+    "paper": ((800, 600), "cylindrical", (720, 480), (180.0, 92.6414), 3000),
+    "large": ((2880, 2880), "equirectangular", (3840, 1920), (360.0, 180.0), 300),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(_CASES), help=" or ".join(_CASES))
+    parser.add_argument("--runs", type=int, default=3)
+    arguments = parser.parse_args()
+    if not shutil.which("ffmpeg"):
+        sys.exit("ffmpeg is not installed. On Debian: apt-get install ffmpeg")
+    for name in arguments.cases:
+        with tempfile.TemporaryDirectory() as scratch:
+            _compare(name, Path(scratch), arguments.runs)
+
+
+def _compare(name: str, folder: Path, runs: int) -> None:
+    (width, height), view, size, (hfov, vfov), frames = _CASES[name]
+    clip, ours, theirs = (folder / f"{stem}.mp4" for stem in ("clip", "pano", "ffmpeg"))
+    _write_clip(clip, (width, height), frames)
+    lens = pano_ops.calibrate_fisheye(clip, fov=190, centre=(width / 2, height / 2), radius=height / 2)
+    camera = pano_ops.write_camera(lens, folder / "camera.json")
+    pano: list[str | Path] = [PANO, "dewarp", clip, "--camera", camera, "--view", view, "--hfov", str(hfov)]
+    pano += ["--size", f"{size[0]}x{size[1]}", "--encoder-preset", "ultrafast", "--crf", "23", "-o", ours]
+    v360 = (
+        f"v360=fisheye:{view.removesuffix('angular')}:ih_fov={190 * width / height}:iv_fov=190:interp=linear"
+    )
+    v360 += f":h_fov={hfov}:v_fov={vfov}:w={size[0]}:h={size[1]}"
+    ffmpeg: list[str | Path] = ["ffmpeg", "-nostdin", "-y", "-i", clip, "-vf", v360, "-c:v", "libx264"]
+    ffmpeg += ["-preset", "ultrafast", "-crf", "23", theirs]
+    timed(pano)  # may compile
+    own, peer = (
+        typical(side) for side in zip(*[(timed(pano), timed(ffmpeg)) for _ in range(runs)], strict=True)
+    )
+    print(f"{frames} frames of {width} x {height} to {view} {size[0]} x {size[1]}; medians of {runs} runs")
+    for label, cost in (("pano dewarp", own), ("ffmpeg v360", peer)):
+        print(f"{label:12}{cost.seconds:6.1f} s{frames / cost.seconds:7.0f} frames/s{cost.peak_mb:6.0f} MB")
+    first, second = (_first_frame(path) for path in (ours, theirs))
+    shift = np.median(np.linalg.norm(patch_shifts(first, second, (first > 5) & (second > 5)), axis=1))
+    print(f"{peer.seconds / own.seconds:.2f} times as fast; the views differ by a median of {shift:.2f} px")
+
+
+def _write_clip(path: Path, size: tuple[int, int], frames: int) -> None:
+    """A street whose grain changes in every frame, so that the codec has work to do."""
+    small = (size[0] * 600 // size[1], 600)
+    photo = Fisheye(small, (small[0] / 2, 300), 300).photograph(STREET)
+    still = (
+        av.VideoFrame.from_ndarray(np.moveaxis(photo, 0, -1).copy()).reformat(*size, "yuv420p").to_ndarray()
+    )
+    grain = np.random.default_rng(0).integers(0, 5, (size[1] + 64, size[0]), np.uint8)
+    lit = still[: size[1]] > 20
+    with av.open(path, "w") as container:
+        stream = container.add_stream("libx264", 30, {"preset": "ultrafast", "crf": "23"})
+        assert isinstance(stream, av.VideoStream)
+        stream.width, stream.height = size
+        for index in range(frames):
+            planes = still.copy()
+            planes[: size[1]] += grain[index % 64 :][: size[1]] * lit
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(planes, "yuv420p")))
+        container.mux(stream.encode())
+
+
+def _first_frame(path: Path) -> np.ndarray:
+    with av.open(path) as container:
+        return next(container.decode(video=0)).to_ndarray(format="gray")
+
+
+if __name__ == "__main__":
+    main()

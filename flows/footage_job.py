@@ -1,0 +1,126 @@
+"""The job file for footage, and its plan. docs/jobs.md describes every key."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pano_ops.io.footage import open_footage
+from pano_ops.steps.footage import claim_footage
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+
+from pano_ops.errors import InputError, blaming, unknown
+from pano_ops.io.camera_json import claim_camera
+from pano_ops.io.cameras import read_camera
+from pano_ops.io.output import spare_inputs
+from pano_ops.io.paths import PathLike, local
+from pano_ops.steps.viewport import Viewport
+from pano_ops.warp.filters import RESAMPLINGS
+
+from .job_parts import File, Positive, Section, as_list, beside_job
+from .options import parse_pair
+
+_MOST_VIEWS = 100
+
+
+def _pair(value: Any, info: ValidationInfo) -> Any:
+    return parse_pair(str(info.field_name), value, "1920x960") if isinstance(value, str) else value
+
+
+def _lens(text: str, info: ValidationInfo) -> str:
+    return beside_job(text, info) if text.lower().endswith((".csv", ".txt", ".tsv", ".xlsx")) else text
+
+
+Pair = Annotated[tuple[float, float], BeforeValidator(_pair)]
+
+
+class Circle(Section):
+    """The arguments of ``calibrate_fisheye``."""
+
+    lens: Annotated[str, AfterValidator(_lens)] = "equidistant"
+    fov: Positive | None = None
+    centre: Pair | None = None
+    radius: Positive | None = None
+    circle: str | None = None
+    pixel_size: Positive | None = None
+    focal_length: Positive | None = None
+
+
+class ViewOutput(Section):
+    """A ``Viewport``, and where it goes."""
+
+    path: File
+    view: str = "equirectangular"
+    size: Annotated[tuple[int, int], BeforeValidator(_pair)] | None = None
+    hfov: float | None = None
+    vfov: float | None = None
+    origin: Pair | None = None
+    mount: str | None = None
+    rotate: float = 0.0
+    yaw: float | None = None
+    pitch: float | None = None
+    roll: float = 0.0
+    distance: float | None = None
+    extent: Pair | None = None
+    mirror: bool = False
+    resampling: str = "bilinear"
+    encoder_preset: str | None = None
+    crf: int | None = None
+
+    def viewport(self) -> Viewport:
+        return Viewport(**self.model_dump(exclude={"path", "resampling", "encoder_preset", "crf"}))
+
+
+class FootageJob(Section):
+    footage: File
+    camera: File | None = None
+    fisheye: Circle | None = None
+    fps: Positive | None = None
+    ingest: bool = True
+    output: Annotated[list[ViewOutput], BeforeValidator(as_list), Field(min_length=1, max_length=_MOST_VIEWS)]
+
+
+@dataclass(frozen=True)
+class FootagePlan:
+    """The store and a found camera go beside the first output."""
+
+    job: FootageJob
+    store: Path | None
+    camera: Path
+    identity: str
+    overwrite: bool
+
+    @staticmethod
+    def of(job_file: PathLike, job: FootageJob, overwrite: bool) -> "FootagePlan":
+        first, source = Path(job.output[0].path), Path(job.footage)
+        folder = (first.parent.parent if "%" in first.name else first.parent) / "footage"
+        stem = source.parent.name if any(sign in source.name for sign in "*?%") else source.stem
+        store = folder / f"{stem}.zarr" if job.ingest and source.suffix != ".zarr" else None
+        camera = Path(job.camera) if job.camera else folder / f"{stem}.camera.json"
+        identity = "job " + os.path.relpath(local(job_file).resolve(), folder.resolve())
+        plan = FootagePlan(job, store, camera, identity, overwrite)
+        with blaming(local(job_file)):
+            plan._check()
+        return plan
+
+    def _check(self) -> None:
+        job = self.job
+        if (job.camera is None) == (job.fisheye is None):
+            raise InputError(
+                "footage needs one camera. Give `camera: FILE`, or `fisheye: {fov: 190}` to find it."
+            )
+        footage = open_footage(job.footage, fps=job.fps)
+        if job.camera:
+            read_camera(job.camera, size=footage.size)
+        else:
+            claim_camera(self.camera, self.overwrite, self.identity)
+        paths = [*(output.path for output in job.output), *([str(self.store)] if self.store else [])]
+        if len(set(paths)) < len(paths):
+            raise InputError("two outputs have the same path. Give each its own.")
+        for output in job.output:
+            output.viewport()
+            if output.resampling not in RESAMPLINGS:
+                raise unknown("resampling", output.resampling, RESAMPLINGS)
+        for path in paths:
+            spare_inputs(path, [job.footage])
+            claim_footage(path, self.overwrite, self.identity)

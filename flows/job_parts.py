@@ -1,0 +1,81 @@
+"""What the job files for frames and for footage share: paths, sections, and the wording of mistakes."""
+
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from pano_ops.errors import InputError, unknown
+from pano_ops.io.paths import local
+from pano_ops.io.text import shown
+
+
+def beside_job(text: str, info: ValidationInfo) -> str:
+    assert info.context
+    path = info.context["folder"] / local(text)
+    from_windows = info.context["folder"] / text.replace("\\", "/")
+    return str(from_windows if from_windows.exists() and not path.exists() else path)
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+File = Annotated[str, Field(min_length=1), AfterValidator(beside_job)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True, str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, str) and (only := cls._shorthand()):
+            return {only: given}
+        if not isinstance(given, dict):
+            raise InputError(f"{shown(given)} is not a set of keys. Write lines of key: value.")
+        for key in given:
+            if key not in cls.model_fields:
+                place = cls._home_of(key)
+                misplaced = InputError(f"the key {key!r} is misplaced. Put it {place}.")
+                raise misplaced if place else unknown("key", str(key)[:60], cls.model_fields)
+        return {key: value for key, value in given.items() if value is not None}
+
+    @classmethod
+    def _home_of(cls, key: Any) -> str | None:
+        """Where in the job a key belongs, if it is right but not here."""
+        return None
+
+    @classmethod
+    def _shorthand(cls) -> str | None:
+        """The key that a bare text stands for."""
+        return next((key for key in ("image", "path") if key in cls.model_fields), None)
+
+
+Kind = TypeVar("Kind", bound=Section)
+
+
+def validated(kind: type[Kind], document: Any, folder: Path) -> Kind:
+    """Paths in the result are joined to the job's folder."""
+    try:
+        return kind.model_validate(document, context={"folder": folder})
+    except ValidationError as error:
+        raise _in_words(error.errors()[0]) from None
+
+
+def _in_words(problem: Any) -> InputError:
+    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
+    if problem["type"] == "value_error":
+        return InputError(f"{place + ': ' if place else ''}{problem['ctx']['error']}")
+    if problem["type"] == "missing":
+        return InputError(f"{place} is missing. Add it.")
+    return InputError(f"{place} is {shown(problem['input'])}. {problem['msg'].replace('Input', 'It')}.")

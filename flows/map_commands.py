@@ -1,0 +1,222 @@
+"""The single steps from an image to a map."""
+
+import json
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+import pano_ops
+
+from . import console, fit_text
+from .options import (
+    AsJson,
+    Dem,
+    DemHeights,
+    DemUnits,
+    Fps,
+    Height,
+    Nodata,
+    Overwrite,
+    Poses,
+    WhichImage,
+    parse_numbers,
+    parse_priors,
+    parse_size,
+    this_job,
+)
+
+
+def ingest(
+    context: Context,
+    sources: Annotated[list[str], Argument(metavar="SRC...", help="Images, videos or folders of frames.")],
+    output: Annotated[
+        str, Option("--output", "-o", metavar="OUT.zarr", help="The store; for several sources, a folder.")
+    ],
+    nodata: Nodata = None,
+    fps: Fps = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Stream images and footage into chunked zarr stores."""
+    from pano_ops.io.paths import distinct_stems, local
+
+    stores = [local(output) / f"{stem}.zarr" for stem in distinct_stems(sources)]
+    for source, store in zip(sources, stores if len(sources) > 1 else [local(output)], strict=True):
+        pano_ops.ingest(source, store, nodata=nodata, fps=fps, overwrite=overwrite, job=this_job(context))
+        console.say(str(store))
+
+
+def fit(
+    context: Context,
+    points: Annotated[
+        str, Argument(metavar="POINTS", help="CSV, QGIS, OpenDroneMap, ASP or GeoJSON points.")
+    ],
+    output: Annotated[
+        str | None,
+        Option("--output", "-o", metavar="CAM.json", help="Default: STEM.camera.json beside the image."),
+    ] = None,
+    image: Annotated[str | None, Option(metavar="FILE", help="The image that they were measured on.")] = None,
+    size: Annotated[str | None, Option(metavar="WxH", help="Its size in pixels, without the image.")] = None,
+    model: Annotated[
+        str | None,
+        Option(metavar="NAME", help="panoramic, frame, fisheye or rpc. Default: RPCs, else panoramic."),
+    ] = None,
+    preset: Annotated[
+        str | None, Option(metavar="NAME", help="kh4, kh4a, kh4b, kh9, apollo, or a file.")
+    ] = None,
+    pixel_size: Annotated[float | None, Option(metavar="MICRONS", help="The scan's pixel size.")] = None,
+    focal_length: Annotated[float | None, Option(metavar="MM", help="The lens's focal length.")] = None,
+    camera: Annotated[
+        str | None, Option(metavar="FILE", help="A calibrated camera to place, or RPCs to correct.")
+    ] = None,
+    fix: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter. Repeatable.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE,SIGMA", help="Weight a parameter; SIGMA may be 'free'.")
+    ] = None,
+    crs: Annotated[
+        str | None, Option("--crs", metavar="CRS", help="The points' CRS, if they name none.")
+    ] = None,
+    dem: Dem = None,
+    height: Height = None,
+    dem_heights: DemHeights = None,
+    dem_units: DemUnits = None,
+    as_json: AsJson = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a camera to control points, with no starting values."""
+    from pano_ops.io.camera_json import claim_camera
+    from pano_ops.io.output import spare_inputs
+    from pano_ops.io.paths import local
+    from pano_ops.steps.cameras import sidecar
+
+    path = output or (sidecar(local(image)) if image else None)
+    if path:
+        spare_inputs(path, [points, *([camera] if camera else [])])
+        claim_camera(path, overwrite, this_job(context))
+    fitted = pano_ops.fit_camera(
+        points,
+        image=image,
+        size=None if size is None else parse_size(size),
+        model=model,
+        preset=preset,
+        pixel_size=pixel_size,
+        focal_length=focal_length,
+        camera=camera,
+        priors=parse_priors(fix or [], prior or []),
+        crs=crs,
+        dem=dem,
+        height=height,
+        dem_heights=dem_heights,
+        dem_units=dem_units,
+    )
+    if path:
+        pano_ops.write_camera(fitted, path, overwrite=overwrite, job=this_job(context))
+    summary, parameters = fitted.summary(), fitted.camera.parameters
+    console.say(
+        json.dumps(summary | {"parameters": parameters}) if as_json else fit_text.in_full(summary, parameters)
+    )
+    console.complain(f"Wrote {path}" if path else "note: the camera was not saved. Add -o CAM.json.")
+
+
+def project(
+    camera: Annotated[str, Argument(metavar="CAMERA", help="A camera file, or an image with RPCs.")],
+    points: Annotated[str, Argument(metavar="POINTS.csv", help="Rows of lon,lat,z or x,y,z.")],
+    crs: Annotated[
+        str | None, Option("--crs", metavar="CRS", help="The points' CRS. Default: the camera's.")
+    ] = None,
+    image: WhichImage = None,
+    poses: Poses = None,
+    dem: Dem = None,
+    height: Height = None,
+    dem_heights: DemHeights = None,
+    dem_units: DemUnits = None,
+) -> None:
+    """Print the pixel at which a camera sees each ground point."""
+    from pano_ops.steps.ground import Ground
+
+    from .tables import print_projected
+
+    print_projected(camera, points, image, poses, crs, Ground(dem, height, dem_heights, dem_units))
+
+
+def locate(
+    camera: Annotated[str, Argument(metavar="CAMERA", help="A camera file, or an image with RPCs.")],
+    pixels: Annotated[str, Argument(metavar="PIXELS.csv", help="Rows of col,row.")],
+    crs: Annotated[
+        str | None, Option("--crs", metavar="CRS", help="The result's CRS. Default: the camera's.")
+    ] = None,
+    image: WhichImage = None,
+    poses: Poses = None,
+    dem: Dem = None,
+    height: Height = None,
+    dem_heights: DemHeights = None,
+    dem_units: DemUnits = None,
+) -> None:
+    """Print where each pixel lies on the ground."""
+    from pano_ops.steps.ground import Ground
+
+    from .tables import print_located
+
+    print_located(camera, pixels, image, poses, crs, Ground(dem, height, dem_heights, dem_units))
+
+
+def ortho(
+    context: Context,
+    images: Annotated[
+        list[str], Argument(metavar="IMAGE...", help="Images or stores; several make a mosaic.")
+    ],
+    output: Annotated[str, Option("--output", "-o", metavar="OUT.tif|OUT.zarr", help="The map.")],
+    camera: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="One for each image or one for all. Default: STEM.camera.json, or RPCs."),
+    ] = None,
+    poses: Poses = None,
+    dem: Dem = None,
+    height: Height = None,
+    crs: Annotated[
+        str | None,
+        Option("--crs", metavar="CRS", help="The map's CRS. Default: the camera's projection, or UTM."),
+    ] = None,
+    res: Annotated[
+        float | None, Option(metavar="R", help="Pixel side in CRS units. Default: the image's.")
+    ] = None,
+    bounds: Annotated[
+        tuple[float, float, float, float] | None,
+        Option(metavar="LEFT BOTTOM RIGHT TOP", help="In the map's CRS. Default: all that is seen."),
+    ] = None,
+    resampling: Annotated[str, Option(metavar="NAME", help="nearest, bilinear or cubic.")] = "bilinear",
+    compress: Annotated[str, Option(metavar="NAME", help="deflate, zstd, lzw or none.")] = "deflate",
+    exact: Annotated[bool, Option("--exact", help="Ask the camera for every pixel. Slow.")] = False,
+    nodata: Nodata = None,
+    trim: Annotated[
+        str, Option(metavar="PX", help="Leave out the film's border: one width, or LEFT,TOP,RIGHT,BOTTOM.")
+    ] = "0",
+    dem_heights: DemHeights = None,
+    dem_units: DemUnits = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Orthorectify images into one Cloud-Optimized GeoTIFF or zarr map."""
+    from pano_ops.io.maps import claim_map
+    from pano_ops.io.output import spare_inputs
+
+    spare_inputs(output, [*images, *(dem or [])])
+    claim_map(output, compress, overwrite, this_job(context))
+    mosaic = pano_ops.ortho(
+        images,
+        camera,
+        poses=poses,
+        dem=dem,
+        height=height,
+        crs=crs,
+        res=res,
+        bounds=bounds,
+        resampling=resampling,
+        exact=exact,
+        nodata=nodata,
+        trim=[round(width) for width in parse_numbers("--trim", trim, "300,120,300,120", 1, 4)],
+        dem_heights=dem_heights,
+        dem_units=dem_units,
+    )
+    path = pano_ops.write_map(mosaic, output, compress=compress, overwrite=overwrite, job=this_job(context))
+    console.say(str(path))

@@ -1,0 +1,264 @@
+"""The single steps for fisheye and mirror pictures."""
+
+import json
+from collections.abc import Callable
+from typing import Annotated
+
+from typer import Argument, Context, Option, Typer
+
+import pano_ops
+from pano_ops.errors import InputError
+
+from . import console, fit_text
+from .options import AsJson, Fps, Overwrite, parse_pair, parse_size, this_job
+
+calibrate = Typer(help="Calibrate a fisheye or a mirror, with no starting guess.", no_args_is_help=True)
+
+Pictures = Annotated[list[str], Argument(metavar="IMAGE...", help="Pictures, a clip, or a table of corners.")]
+CameraOutput = Annotated[
+    str | None,
+    Option("--output", "-o", metavar="CAM.json", help="Default: STEM.camera.json beside a single source."),
+]
+Board = Annotated[str | None, Option(metavar="COLSxROWS", help="A chessboard's inner corners.")]
+Square = Annotated[float | None, Option(metavar="MM", help="The side of its squares.")]
+TableSize = Annotated[
+    str | None, Option("--size", metavar="WxH", help="The pictures' size, for a corner table.")
+]
+
+
+@calibrate.command()
+def fisheye(
+    context: Context,
+    images: Pictures,
+    output: CameraOutput = None,
+    lens: Annotated[
+        str | None,
+        Option(
+            metavar="CURVE",
+            help="equidistant, equisolid, stereographic, orthographic, poly:C1,C2,... or a table.",
+        ),
+    ] = None,
+    fov: Annotated[float | None, Option(metavar="DEG", help="The image circle's field of view.")] = None,
+    centre: Annotated[
+        str | None,
+        Option("--centre", "--center", metavar="COL,ROW", help="The circle's centre. Default: found."),
+    ] = None,
+    radius: Annotated[float | None, Option(metavar="PX", help="The circle's radius. Default: found.")] = None,
+    circle: Annotated[
+        str | None, Option(metavar="SIDE", help="left, right, top or bottom of a pair.")
+    ] = None,
+    pixel_size: Annotated[
+        float | None,
+        Option(metavar="MICRONS", help="With a table or --focal-length, the scale without a circle."),
+    ] = None,
+    focal_length: Annotated[float | None, Option(metavar="MM", help="The lens's focal length.")] = None,
+    board: Board = None,
+    square: Square = None,
+    size: TableSize = None,
+    as_json: AsJson = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """From the lens's curve and its image circle, or from views of a chessboard."""
+
+    def run() -> pano_ops.Fit:
+        if not _is_boards(images, board):
+            return pano_ops.calibrate_fisheye(
+                images,
+                lens=lens or "equidistant",
+                fov=fov,
+                centre=parse_pair("--centre", centre, "411.3,288.6") if centre else None,
+                radius=radius,
+                circle=circle,
+                pixel_size=pixel_size,
+                focal_length=focal_length,
+            )
+        if any((lens, fov, centre, radius, circle, pixel_size, focal_length)):
+            console.complain("note: boards give the whole lens, so the options for its circle are not used.")
+        return _from_boards(images, board, square, size)
+
+    _calibrated(context, images, output, run, as_json, overwrite)
+
+
+@calibrate.command()
+def mirror(
+    context: Context,
+    images: Pictures,
+    output: CameraOutput = None,
+    ring: Annotated[
+        bool, Option("--ring", help="Use the ring of marks round the rim; see `pano ring`.")
+    ] = False,
+    a: Annotated[float | None, Option("--a", metavar="MM", help="The hyperbola's radial semi-axis.")] = None,
+    b: Annotated[
+        float | None, Option("--b", metavar="MM", help="Its semi-axis along the mirror's axis.")
+    ] = None,
+    rim: Annotated[float | None, Option(metavar="MM", help="The radius of the mirror's rim.")] = None,
+    focal: Annotated[float | None, Option(metavar="MM", help="The lens's focal length.")] = None,
+    sensor: Annotated[str | None, Option(metavar="WxH", help="The sensor's size in millimetres.")] = None,
+    board: Board = None,
+    square: Square = None,
+    size: TableSize = None,
+    as_json: AsJson = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """From one picture of the ring, or from views of a chessboard, which serve for any shape."""
+
+    def run() -> pano_ops.Fit:
+        if not ring:
+            if not _is_boards(images, board):
+                raise InputError(
+                    "a mirror is calibrated from a ring or from boards. Add --ring or --board 9x6."
+                )
+            return _from_boards(images, board, square, size, mirror=True, shape=(a, b, rim))
+        if a is None or b is None or rim is None or focal is None or sensor is None or len(images) > 1:
+            raise InputError("--ring takes one picture, and all of --a, --b, --rim, --focal and --sensor.")
+        sides = parse_pair("--sensor", sensor, "3.2x2.4")
+        return pano_ops.calibrate_ring(images[0], a=a, b=b, rim=rim, focal=focal, sensor=sides)
+
+    _calibrated(context, images, output, run, as_json, overwrite)
+
+
+def _is_boards(images: list[str], board: str | None) -> bool:
+    from pano_ops.io.corner_table import is_corner_table
+    from pano_ops.io.paths import local
+
+    return board is not None or (local(images[0]).is_file() and is_corner_table(images[0]))
+
+
+def _from_boards(
+    images: list[str],
+    board: str | None,
+    square: float | None,
+    size: str | None,
+    mirror: bool = False,
+    shape: tuple[float | None, ...] = (None, None, None),
+) -> "pano_ops.Fit":
+    return pano_ops.calibrate_boards(
+        images,
+        board=None if board is None else parse_size(board, "--board", "9x6"),
+        square=square,
+        size=None if size is None else parse_size(size, example="1280x960"),
+        mirror=mirror,
+        a=shape[0],
+        b=shape[1],
+        rim=shape[2],
+    )
+
+
+def _calibrated(
+    context: Context,
+    images: list[str],
+    output: str | None,
+    run: Callable[[], "pano_ops.Fit"],
+    as_json: bool,
+    overwrite: bool,
+) -> None:
+    from pano_ops.io.camera_json import claim_camera
+    from pano_ops.io.output import spare_inputs
+    from pano_ops.io.paths import local
+    from pano_ops.steps.cameras import sidecar
+
+    path = output or (sidecar(local(images[0])) if len(images) == 1 and local(images[0]).is_file() else None)
+    if path:
+        spare_inputs(path, images)
+        claim_camera(path, overwrite, this_job(context))
+    fit = run()
+    if path:
+        pano_ops.write_camera(fit, path, overwrite=overwrite, job=this_job(context))
+    summary, parameters = fit.summary(), fit.camera.parameters
+    console.say(
+        json.dumps(summary | {"parameters": parameters})
+        if as_json
+        else fit_text.calibration(summary, parameters)
+    )
+    console.complain(f"Wrote {path}" if path else "note: the camera was not saved. Add -o CAM.json.")
+
+
+def dewarp(
+    context: Context,
+    sources: Annotated[
+        list[str], Argument(metavar="SRC...", help="A photo, a video, a store, or stills in order.")
+    ],
+    output: Annotated[
+        str, Option("--output", "-o", metavar="OUT", help="A picture, a video, a .zarr, or a name with %05d.")
+    ],
+    camera: Annotated[
+        str | None, Option(metavar="FILE", help="Default: STEM.camera.json beside the source.")
+    ] = None,
+    view: Annotated[
+        str,
+        Option(
+            metavar="NAME", help="cylindrical, equirectangular, mercator, perspective, top, side or sides."
+        ),
+    ] = "equirectangular",
+    size: Annotated[
+        str | None, Option(metavar="WxH", help="Default: all that is seen, at its own sharpness.")
+    ] = None,
+    hfov: Annotated[float | None, Option(metavar="DEG", help="The horizontal field of view.")] = None,
+    vfov: Annotated[
+        float | None, Option(metavar="DEG", help="The vertical one. Default: square pixels.")
+    ] = None,
+    origin: Annotated[
+        str | None,
+        Option(metavar="COL,ROW", help="Where straight ahead lies in the view. Default: the middle."),
+    ] = None,
+    mount: Annotated[
+        str | None,
+        Option(metavar="NAME", help="wall, ceiling or floor. Default: wall; ceiling for a mirror."),
+    ] = None,
+    rotate: Annotated[float, Option(metavar="DEG", help="Turn the picture clockwise first.")] = 0.0,
+    yaw: Annotated[float | None, Option(metavar="DEG", help="Look to the right.")] = None,
+    pitch: Annotated[float | None, Option(metavar="DEG", help="Look up.")] = None,
+    roll: Annotated[float, Option(metavar="DEG", help="Lean the view to the right.")] = 0.0,
+    distance: Annotated[
+        float | None, Option(metavar="M", help="From the lens, or the mirror's focus.")
+    ] = None,
+    extent: Annotated[str | None, Option(metavar="WxH", help="The size of a flat view, in metres.")] = None,
+    is_mirror: Annotated[bool, Option("--mirror", help="Another tool's calibration is of a mirror.")] = False,
+    resampling: Annotated[str, Option(metavar="NAME", help="nearest, bilinear or cubic.")] = "bilinear",
+    fps: Fps = None,
+    encoder_preset: Annotated[
+        str | None, Option(metavar="NAME", help="For video: ultrafast to veryslow.")
+    ] = None,
+    crf: Annotated[int | None, Option(metavar="N", help="For video: its quality; lower is better.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make a panorama or a flat view of a fisheye or mirror picture, or of footage."""
+    viewport = pano_ops.Viewport(
+        view=view,
+        size=None if size is None else parse_size(size, example="1920x960"),
+        hfov=hfov,
+        vfov=vfov,
+        origin=None if origin is None else parse_pair("--origin", origin, "960,0"),
+        mount=mount,
+        rotate=rotate,
+        yaw=yaw,
+        pitch=pitch,
+        roll=roll,
+        distance=distance,
+        extent=None if extent is None else parse_pair("--extent", extent, "4x3"),
+        mirror=is_mirror,
+    )
+    path = pano_ops.write_dewarped(
+        sources,
+        camera,
+        viewport,
+        output,
+        resampling=resampling,
+        fps=fps,
+        encoder_preset=encoder_preset,
+        crf=crf,
+        overwrite=overwrite,
+        job=this_job(context),
+    )
+    console.say(str(path))
+
+
+def ring(
+    rim: Annotated[float, Option(metavar="MM", help="The radius of the mirror's rim.")],
+    output: Annotated[str, Option("--output", "-o", metavar="FILE", help="A .pdf or .svg.")] = "ring.pdf",
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a mirror's calibration ring, to print at true scale."""
+    from pano_ops.io.ring_sheet import write_ring
+
+    console.say(str(write_ring(output, rim, overwrite=overwrite)))

@@ -1,0 +1,269 @@
+"""From pictures to a fisheye or mirror camera: by the image circle, by boards, or by the ring."""
+
+import logging
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pano_ops import progress
+from pano_ops.arrays import Array, Size
+from pano_ops.cameras import FisheyeCamera, MirrorCamera
+from pano_ops.cameras.curves import CLASSIC, Curve
+from pano_ops.detect.circle import Circle, find_circles
+from pano_ops.errors import InputError, blaming, unknown
+from pano_ops.fit import boards, ring
+from pano_ops.fit.report import Fit
+from pano_ops.geodesy.frames import OwnFrame
+from pano_ops.io.corner_table import is_corner_table, read_corners
+from pano_ops.io.footage import is_footage, open_footage
+from pano_ops.io.images import open_image
+from pano_ops.io.lens_table import read_lens_table
+from pano_ops.io.paths import PathLike, local
+
+log = logging.getLogger(__name__)
+
+Sources = PathLike | Sequence[PathLike]
+
+_SIDES = {"left": (0, min), "right": (0, max), "top": (1, min), "bottom": (1, max)}
+_CIRCLE_FRAMES, _BOARD_FRAMES, _MOST_VIEWS = 12, 40, 300
+_MOST_PIXELS = 300e6
+
+
+def calibrate_fisheye(
+    source: Sources,
+    *,
+    lens: PathLike = "equidistant",
+    fov: float | None = None,
+    centre: tuple[float, float] | None = None,
+    radius: float | None = None,
+    circle: str | None = None,
+    pixel_size: float | None = None,
+    focal_length: float | None = None,
+) -> Fit:
+    """From the lens's curve and the image circle of a photo or a clip, which is found unless given.
+
+    ``lens`` is equidistant, equisolid, stereographic, orthographic, ``poly:C1,C2,...`` or a maker's table.
+    ``fov`` is the circle's field of view in degrees. ``circle`` picks left, right, top or bottom of a pair.
+    ``pixel_size`` in microns, with a table or ``focal_length`` in millimetres, gives the scale instead.
+    """
+    _require_positive(fov=fov, radius=radius, pixel_size=pixel_size, focal_length=focal_length)
+    if circle not in (None, *_SIDES):
+        raise unknown("circle", circle, _SIDES)
+    curve, focal_px = _curve(lens, pixel_size, focal_length)
+    name, size, aspect, pictures = _opened(source, _CIRCLE_FRAMES)
+    warnings: list[str] = []
+    with blaming(name):
+        is_given = centre is not None and (radius or focal_px)
+        found = None if is_given else _chosen(find_circles(pictures, aspect), circle, warnings)
+        radius = radius or (found.radius if found else None)
+        if not (radius or focal_px):
+            raise InputError(
+                "shows no image circle. Give it with --centre COL,ROW and --radius PX; or give --pixel-size "
+                "with a lens table or --focal-length; or calibrate with --board."
+            )
+        if not (centre or found):
+            warnings.append("shows no image circle, so the lens is taken to be centred. --centre moves it.")
+        col, row = centre or ((found.col, found.row) if found else (size[0] / 2, size[1] / 2))
+        if not math.isfinite(col + row):
+            raise InputError("--centre is not a place. Give its column and row in pixels.")
+        if radius and (fov or not focal_px):
+            fov = fov or _assumed_fov(curve, warnings)
+            if fov / 2 > math.degrees(curve.end()) + 1e-6:
+                raise InputError(
+                    f"the lens's curve ends at a field of view of {2 * math.degrees(curve.end()):g} degrees, "
+                    f"short of --fov {fov:g}. Give a smaller --fov, or another --lens."
+                )
+            focal_px = radius / float(curve.radius(math.radians(fov / 2)))
+        elif radius and focal_px:
+            edge = float(curve.angle(radius / focal_px))  # type: ignore[arg-type]
+            fov = 2 * math.degrees(edge) if math.isfinite(edge) else None
+    assert focal_px
+    camera = FisheyeCamera(
+        frame=OwnFrame(),
+        size=size,
+        curve=curve,
+        fov_deg=fov,
+        focal_px=focal_px / aspect,
+        aspect=aspect,
+        centre_col_px=float(col),
+        centre_row_px=float(row),
+    )
+    summary: dict[str, Any] = {"model": camera.model, "rms_px": None, "rejected": [], "warnings": warnings}
+    summary["circle"] = {"col": float(col), "row": float(row), "radius_px": radius, "fov_deg": fov}
+    return _told(name, Fit(camera, math.nan, (), summary))
+
+
+def calibrate_boards(
+    sources: Sources,
+    *,
+    board: tuple[int, int] | None = None,
+    square: float | None = None,
+    size: Size | None = None,
+    mirror: bool = False,
+    a: float | None = None,
+    b: float | None = None,
+    rim: float | None = None,
+) -> Fit:
+    """From pictures or a clip of a chessboard with ``board`` inner corners, or from a table of corners.
+
+    ``size`` is the pictures', for a table that does not give it.
+    A ``mirror`` may have any shape. Given a hyperbolic one's ``a``, ``b`` and ``rim``, and the board's
+    ``square``, all in millimetres, its misalignment is solved for instead.
+    """
+    _require_positive(square=square, a=a, b=b, rim=rim)
+    paths = [local(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
+    shape = (a / 1000, b / 1000, rim / 1000) if a and b and rim else None
+    if (a or b or rim) and not (shape and square):
+        raise InputError("a hyperbolic mirror needs all of --a, --b, --rim and --square. Give all, or none.")
+    if board is not None and not 3 <= min(board) <= max(board) <= 200:
+        raise InputError(
+            f"--board is {board[0]}x{board[1]}. Count the inner corners; from 3 to 200 each way."
+        )
+    square_m = None if square is None else square / 1000
+    views, unusable, size, aspect = _board_views(paths, board, square_m, size)
+    if len(views) > _MOST_VIEWS:
+        raise InputError(f"there are {len(views)} views; the limit is {_MOST_VIEWS}. Keep the most varied.")
+    name = str(paths[0] if len(paths) == 1 else paths[0].parent)
+    with blaming(name):
+        is_mirror = mirror or shape is not None
+        fit = boards.calibrate(views, size, mirror=is_mirror, shape=shape, aspect=aspect, unusable=unusable)
+    return _told(name, fit)
+
+
+def calibrate_ring(
+    image: PathLike, *, a: float, b: float, rim: float, focal: float, sensor: tuple[float, float]
+) -> Fit:
+    """A hyperbolic mirror's misalignment, from one picture of the ring of marks round its rim.
+
+    ``a`` is its radial semi-axis, ``b`` its axial one and ``rim`` its radius. Those, the lens's ``focal``
+    length and the ``sensor``'s width and height are millimetres.
+    """
+    from pano_ops.detect.ring import find_marks
+
+    _require_positive(a=a, b=b, rim=rim, focal=focal, sensor=min(sensor))
+    name, (width, height), _, pictures = _opened(image, 1)
+    mirror = MirrorCamera(
+        frame=OwnFrame(),
+        size=(width, height),
+        a_m=a / 1000,
+        b_m=b / 1000,
+        rim_m=rim / 1000,
+        shift_z_m=0.0,
+        focal_px=focal * width / sensor[0],
+        aspect=height / sensor[1] * sensor[0] / width,
+        centre_col_px=width / 2,
+        centre_row_px=height / 2,
+    )
+    with blaming(name):
+        return _told(name, ring.calibrate_ring(mirror, *find_marks(next(pictures))))
+
+
+def _require_positive(**values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not 0 < value < 1e9:
+            raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a value above zero.")
+
+
+def _told(name: str, fit: Fit) -> Fit:
+    for warning in fit.summary()["warnings"]:
+        log.warning("%s: %s", name, warning)
+    return fit
+
+
+def _opened(source: Sources, count: int) -> tuple[str, Size, float, Iterator[Array]]:
+    """A name, the size, a pixel's width over its height, and about ``count`` pictures."""
+    if not isinstance(source, str | os.PathLike) and len(source) == 1:
+        source = source[0]
+    if is_footage(source) or not isinstance(source, str | os.PathLike):
+        footage = open_footage(source)
+        return footage.name, footage.size, footage.pixel_aspect, footage.samples(count)
+    image = open_image(source)
+    whole = image.layout.window(0)
+    if whole.area > _MOST_PIXELS:
+        raise InputError(f"{image.name}: is over {_MOST_PIXELS / 1e6:.0f} Mpx. Calibrate on a reduced copy.")
+    return image.name, image.layout.size, 1.0, (image.read(0, whole).values for _ in range(1))
+
+
+def _curve(lens: PathLike, pixel_size: float | None, focal_mm: float | None) -> tuple[Curve, float | None]:
+    """And the pixels in one of its units, where that is known."""
+    text = os.fspath(lens).strip()
+    kind, _, terms = text.lower().partition(":")
+    if kind in CLASSIC:
+        curve, unit_mm = Curve(kind), focal_mm  # type: ignore[arg-type]
+    elif kind in ("poly", "polynomial"):
+        try:
+            curve, unit_mm = Curve("polynomial", tuple(map(float, terms.split(",")))), focal_mm or 1.0
+        except ValueError:
+            raise InputError(
+                f"--lens is {text!r}. Give the terms of the angle in radians from the first power up, "
+                "the first above zero, as poly:1.6,0,-0.08."
+            ) from None
+    elif os.path.exists(local(lens)) or Path(text).suffix:
+        curve, unit_mm = read_lens_table(lens)
+        if unit_mm is None:
+            return curve, 1.0
+    else:
+        raise InputError(f"{unknown('lens', text, CLASSIC)} poly:C1,C2,... or a maker's table also works.")
+    if bool(pixel_size) != bool(unit_mm) and (focal_mm or pixel_size):
+        raise InputError("--focal-length and --pixel-size give the scale together. Give both, or neither.")
+    return curve, 1000 * unit_mm / pixel_size if unit_mm and pixel_size else None
+
+
+def _chosen(circles: list[Circle], side: str | None, warnings: list[str]) -> Circle | None:
+    if len(circles) > 1 and side is None:
+        warnings.append("shows two circles, and the first was taken. Choose with --circle left or right.")
+    if not circles or side is None:
+        return circles[0] if circles else None
+    axis, extreme = _SIDES[side]
+    if len(circles) == 1:
+        warnings.append("shows only one circle, so --circle makes no difference.")
+    return extreme(circles, key=lambda circle: circle[axis])
+
+
+def _assumed_fov(curve: Curve, warnings: list[str]) -> float:
+    fov = 2 * curve.angles_deg[-1] if curve.angles_deg else min(180.0, 2 * math.degrees(curve.end()))
+    warnings.append(f"the circle is taken to span {fov:g} degrees. Give the lens's own with --fov.")
+    return fov
+
+
+def _board_views(
+    paths: list[Path], board: tuple[int, int] | None, square_m: float | None, size: Size | None
+) -> tuple[list[boards.BoardView], list[tuple[str, str]], Size, float]:
+    """The views, the pictures that gave none and why, the size, and the pixel aspect."""
+    from pano_ops.detect.boards import find_board
+
+    views: list[boards.BoardView] = []
+    unusable: list[tuple[str, str]] = []
+    aspect = 1.0
+    for index, path in enumerate(paths):
+        progress.report("Finding boards", index / len(paths))
+        if path.is_file() and is_corner_table(path):
+            listed, own_size = read_corners(path, board, square_m)
+            views, size = views + listed, size or own_size
+            continue
+        if board is None:
+            raise InputError(
+                f"{path}: is a picture, so the board's inner corners are needed. Add --board 9x6."
+            )
+        _, own_size, aspect, pictures = _opened(path, _BOARD_FRAMES)
+        size = size or own_size
+        if own_size != size:
+            unusable.append((path.name, f"is not {size[0]} x {size[1]} px like the first"))
+            continue
+        points = np.array([(col, row, 0) for row in range(board[1]) for col in range(board[0])]) * (
+            square_m or 1.0
+        )
+        for number, picture in enumerate(pictures, 1):
+            name = f"{path.name} #{number}" if is_footage(path) else path.name
+            if (corners := find_board(picture, board)) is None:
+                unusable.append((name, "no whole board found"))
+            else:
+                views.append(boards.BoardView(name, points, corners))
+    progress.report("Finding boards", 1)
+    if size is None:
+        raise InputError(f"{paths[0]}: does not give the pictures' size. Add --size WxH.")
+    return views, unusable, size, aspect
