@@ -7,9 +7,10 @@ from itertools import combinations
 import numpy as np
 
 from pano_ops.arrays import Array, Mask
-from pano_ops.detect.arcs import Circle, round_edges
+from pano_ops.detect.arcs import Circle, outermost, round_edges
 from pano_ops.detect.grey import blurred, brightness, resized
-from pano_ops.detect.rim import measured_rim
+from pano_ops.detect.rim import crisp_rim
+from pano_ops.detect.specks import around_specks
 from pano_ops.errors import InputError
 
 __all__ = ["Circle", "find_circles"]
@@ -22,7 +23,7 @@ def find_circles(pictures: Iterable[Array], pixel_aspect: float = 1.0) -> list[C
     """The circle in a photo or in a clip's frames; two in reading order; none if there is no usable one.
 
     ``pixel_aspect`` is a pixel's width over its height. Centres are in stored pixels, and radii
-    are measured vertically.
+    are measured vertically. Where no rim shows at all, the circle is an estimate from the lit specks.
     """
     if not 0 < pixel_aspect < math.inf:
         raise InputError(f"a pixel aspect of {pixel_aspect} is impossible. Pass 1 for square pixels.")
@@ -33,10 +34,17 @@ def find_circles(pictures: Iterable[Array], pixel_aspect: float = 1.0) -> list[C
     small, (col_factor, row_factor) = resized(plane, scale * pixel_aspect, scale)
     if min(small.shape) < 16 or not np.ptp(small):
         return []
-    rough = _on_plain_surround(small, round_edges(small)) or _around_specks(small)
+    rough = _on_plain_surround(small, round_edges(small))
+    if not rough:
+        estimate = around_specks(plane, pixel_aspect)
+        return [estimate] if estimate else []
+
+    def stored(circle: Circle) -> Circle:
+        col, row, radius = map(float, np.multiply(circle, (col_factor, row_factor, row_factor)))
+        return Circle(col, row, radius)
+
     circles = [
-        measured_rim(plane, Circle(col * col_factor, row * row_factor, radius * row_factor), pixel_aspect)
-        for col, row, radius in rough
+        crisp_rim(plane, stored(each), pixel_aspect) or stored(outermost(small, each)) for each in rough
     ]
     return sorted(circles, key=lambda circle: circle.col * pixel_aspect + circle.row)
 
@@ -81,9 +89,5 @@ def _surround_is_plain(plane: Array, circles: list[Circle]) -> bool:
     if outside.size < 0.003 * plane.size:
         return False
     level = np.median(outside)
-    scene = np.percentile(np.abs(inside - level), 80)
-    return bool(np.percentile(np.abs(outside - level), 80) < 0.2 * scene)
-
-
-def _around_specks(plane: Array) -> list[Circle]:
-    return []
+    usual, lamps = np.percentile(np.abs(inside - level), [80, 98])
+    return bool(np.percentile(np.abs(outside - level), 80) < 0.2 * max(usual, lamps / 3))

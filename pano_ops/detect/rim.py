@@ -3,7 +3,7 @@
 import numpy as np
 
 from pano_ops.arrays import Array, Floats, stack
-from pano_ops.detect.arcs import Circle, circle_through
+from pano_ops.detect.arcs import Circle, robust_circle
 from pano_ops.detect.grey import sampled
 
 _RAYS = 1440
@@ -12,27 +12,31 @@ _SEARCH = 0.02  # of the radius, on each side of the rough rim
 _SHARPEST_PX = 1.5  # half the width of a perfect edge, after pixels and interpolation have spread it
 
 
-def measured_rim(plane: Array, rough: Circle, pixel_aspect: float) -> Circle:
-    """The circle on which brightness is halfway between the scene's and the surround's."""
+def crisp_rim(plane: Array, rough: Circle, pixel_aspect: float) -> Circle | None:
+    """The circle halfway between the scene's level and the surround's; None if the rim is soft or ragged."""
     circle = rough._replace(col=rough.col * pixel_aspect)
     sharpest = _SHARPEST_PX * max(pixel_aspect, 1)
     widest = reach = max(_SEARCH * rough.radius, 2.5 * sharpest)
     angles = (np.arange(_RAYS) + 0.5) * 2 * np.pi / _RAYS
     rays = stack(np.cos(angles), np.sin(angles))
-    for _ in range(5):
+    for _ in range(4):
         offsets = np.linspace(-1.5, 1.5, 61) * reach
         points = circle[:2] + rays[:, None] * (circle.radius + offsets)[:, None]
         profiles = sampled(plane, points / (pixel_aspect, 1))
         usable, shares, weights = _scene_shares(profiles)
         if len(usable) < _LEAST_RAYS:
-            break
+            return None
         # The area under a step says where it is, whatever has blurred it.
         shifts = np.trapezoid(shares, offsets[10:51]) - reach
-        circle = _robust_circle(circle[:2] + rays[usable] * (circle.radius + shifts)[:, None], weights)
+        circle, miss = robust_circle(circle[:2] + rays[usable] * (circle.radius + shifts)[:, None], weights)
         typical = np.clip(np.median(shares, axis=0), 0, 1)
-        blur = np.sqrt(np.pi) * np.trapezoid(typical * (1 - typical), offsets[10:51])
+        blur = float(np.sqrt(np.pi) * np.trapezoid(typical * (1 - typical), offsets[10:51]))
         reach = float(np.clip(3 * blur, sharpest, widest))
-    return circle._replace(col=circle.col / pixel_aspect)
+    crisp = (
+        blur < max(2.5, 0.005 * circle.radius)
+        and miss < max(0.4, 0.001 * circle.radius) * sharpest / _SHARPEST_PX
+    )
+    return circle._replace(col=circle.col / pixel_aspect) if crisp else None
 
 
 def _scene_shares(profiles: Floats) -> tuple[Array, Floats, Floats]:
@@ -45,12 +49,3 @@ def _scene_shares(profiles: Floats) -> tuple[Array, Floats, Floats]:
     step, roughness = step[clean], roughness[clean]
     weights = 1 / (0.05**2 + (roughness / step) ** 2)
     return usable[clean], (middle[clean] - floor[clean, None]) / step[:, None], weights
-
-
-def _robust_circle(points: Floats, weights: Floats) -> Circle:
-    trust = np.ones(len(points))
-    for _ in range(10):
-        circle = circle_through(points, weights * trust)
-        misses = np.abs(np.linalg.norm(points - circle[:2], axis=1) - circle.radius)
-        trust = np.maximum(1 - (misses / max(6 * float(np.median(misses)), 0.1)) ** 2, 0) ** 2
-    return circle

@@ -72,7 +72,9 @@ def _inner_ends(plane: Array, layout: Layout) -> tuple[Array, Floats]:
     whole = [strip for strip in strips if np.isfinite(strip).all()]
     if len(whole) < 3:
         return numbers, pixels
-    typical = _depth(np.median(whole, axis=0))
+    depths = np.array([_depth(strip) for strip in whole])
+    ink = np.median(depths[:, 105:135], axis=1)
+    typical = np.median(depths[ink >= np.sort(ink)[-3] / 2], axis=0)
     faint = np.flatnonzero(typical[:120] < np.median(typical[105:135]) / 2)
     if not len(faint):
         return numbers, pixels
