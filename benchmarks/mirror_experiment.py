@@ -5,9 +5,8 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from pano_ops.flows.demo_views import SIDES, TOP, calibrated, draw_rows, floor_error_mm
-
 import pano_ops
+from flows.demo_views import SIDES, TOP, calibrated, draw_rows, floor_error_mm
 from pano_ops.arrays import Pixels
 from pano_ops.cameras import MirrorCamera
 from pano_ops.io.stills import write_still

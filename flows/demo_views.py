@@ -55,7 +55,7 @@ def mirror_example(folder: Path, picture: Path) -> dict[str, float]:
         (f"Top view: the floor is {error:.1f} mm RMS off", top),
     ]
     draw_rows([first, [("The four sides", sides)]], picture)
-    return {"floor_rms_mm": round(error, 2)}
+    return {"floor_rms_mm": round(error, 1)}
 
 
 def calibrated(picture: Path, rig: MirrorRig) -> pano_ops.Fit:

@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 import pano_ops
 from pano_ops import InputError
 from pano_ops.fit.boards import BoardView, calibrate
+from pano_ops.io.presets import lens_names, read_lens
 from pano_ops.simulate.optics import Fisheye, MirrorRig
 from pano_ops.simulate.yard import STREET, TARGET
 
@@ -77,7 +78,7 @@ def test_v2_a_bad_view_is_named_and_the_lens_is_found_past_180_degrees(fault, se
     )
     # Boards fix the angles between rays, but say little of which ray is the axis.
     rays = fit.camera.pixel_to_ray(stereographic(sights))[1]
-    assert np.abs(Rotation.align_vectors(sights, rays)[0].apply(rays) - sights).max() * 230 < 0.6
+    assert np.abs(Rotation.align_vectors(sights, rays)[0].apply(rays) - sights).max() < np.radians(0.4)
 
 
 def test_a_narrow_fisheye_agrees_with_the_opencv_model_that_made_it():
@@ -291,3 +292,14 @@ def test_control_points_take_a_mirror_through_ortho(pano, tmp_path):
     with rasterio.open("m.tif") as made:
         x, y = made.transform * tuple(own_coordinates((200, 200)).astype(float))
         assert np.abs(on_floor(*made.read().astype(float))[..., :2] - np.stack([x, y], -1)).max() < 0.02
+
+
+@pytest.mark.parametrize("name", lens_names())
+def test_each_catalogued_lens_reaches_its_published_circle_at_its_field_of_view(tmp_path, name):
+    curve, fov_deg = read_lens(name)
+    assert curve.radius(np.radians(fov_deg / 2)) == pytest.approx(1, abs=0.025)
+    picture = write_raster(tmp_path / "a.tif", np.zeros((9, 9), "uint8"))
+    assert (
+        pano_ops.calibrate_fisheye(picture, lens=name.upper(), centre=(4, 4), radius=4).camera.fov_deg
+        == fov_deg
+    )

@@ -114,9 +114,8 @@ def calibrate(
     views = [view for view in views if view.name not in reasons]
     _require_enough(len(views), reasons)
     lens = FisheyeCamera(frame=OwnFrame(), size=size, focal_px=1.0, centre_col_px=0.0, centre_row_px=0.0)
-    lens = replace(
-        lens, aspect=aspect, mirrored=mirror, **{"curve": Curve("unified"), "xi": 1.0} if mirror else {}
-    )
+    lens = replace(lens, aspect=aspect)
+    lens = replace(lens, mirrored=True, curve=Curve("unified"), xi=1.0) if mirror else lens
     with np.errstate(all="ignore"):
         model = _Model.posed(find_lens(lens, [(view.points, view.pixels) for view in views]), views)
         model, priors = _refined(model, _central_priors(model.lens))

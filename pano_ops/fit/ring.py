@@ -70,7 +70,8 @@ def _tsai(points: Floats, ideal: Floats) -> tuple[Floats, Floats]:
 def _seen_by(mirror: MirrorCamera, trial: Trial) -> MirrorCamera:
     lens = trial.camera
     assert isinstance(lens, FrameCamera)
-    r = _LENS_AXES @ np.array(lens._to_frame(tuple(np.eye(3)))).T
+    x, y, z = np.eye(3)
+    r = _LENS_AXES @ np.array(lens._to_frame((x, y, z))).T
     shift = -r @ lens._viewpoint()
     return replace(
         mirror,

@@ -1,4 +1,4 @@
-"""Camera presets: what is known of a kind of camera before any point is measured."""
+"""Presets: what is known of a kind of camera or lens before any point is measured."""
 
 import math
 import os
@@ -6,10 +6,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import Any
 
 from pano_ops.cameras import MODELS
 from pano_ops.cameras.contract import from_file_units, to_file_units
+from pano_ops.cameras.curves import Curve
 from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.io.paths import PathLike
 from pano_ops.io.text import finite, finite_list
@@ -33,11 +35,7 @@ class Preset:
 def read_preset(preset: PathLike) -> Preset:
     """By its name in the catalogue, however that is punctuated, or from a file of the same form."""
     name = os.fspath(preset)
-    catalogue = {
-        entry.name.removesuffix(".yaml"): entry
-        for entry in (files("pano_ops.catalogs") / "cameras").iterdir()
-        if entry.name.endswith(".yaml")
-    }
+    catalogue = _catalogue("cameras")
     if entry := catalogue.get(re.sub(r"[-_ ]", "", name.lower())):
         document = parse_yaml(entry.read_text("utf-8"))
     elif name.lower().endswith((".yaml", ".yml")):
@@ -46,6 +44,21 @@ def read_preset(preset: PathLike) -> Preset:
         raise InputError(f"{unknown('preset', name, sorted(catalogue))} A YAML file of your own also works.")
     with blaming(name):
         return _parsed(name, document)
+
+
+def lens_names() -> list[str]:
+    return sorted(_catalogue("lenses"))
+
+
+def read_lens(name: str) -> tuple[Curve, float]:
+    """A lens of the catalogue, and its image circle's field of view in degrees."""
+    document = parse_yaml(_catalogue("lenses")[name].read_text("utf-8"))
+    return Curve("polynomial", tuple(document["polynomial"])), float(document["fov_deg"])
+
+
+def _catalogue(kind: str) -> dict[str, Traversable]:
+    entries = (files("pano_ops.catalogs") / kind).iterdir()
+    return {entry.name.removesuffix(".yaml"): entry for entry in entries if entry.name.endswith(".yaml")}
 
 
 def _parsed(name: str, document: Any) -> Preset:

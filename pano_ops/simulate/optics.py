@@ -45,7 +45,7 @@ class Fisheye:
             colours[inside] = yard.seen(np.array([0, 0, self.height_m]), directions)
             return colours
 
-        return expose(self.size, light)
+        return expose(self.size, light, 3)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from pano_ops.io.footage import is_footage, open_footage
 from pano_ops.io.images import open_image
 from pano_ops.io.lens_table import read_lens_table
 from pano_ops.io.paths import PathLike, local
+from pano_ops.io.presets import lens_names, read_lens
 
 log = logging.getLogger(__name__)
 
@@ -46,14 +47,19 @@ def calibrate_fisheye(
 ) -> Fit:
     """From the lens's curve and the image circle of a photo or a clip, which is found unless given.
 
-    ``lens`` is equidistant, equisolid, stereographic, orthographic, ``poly:C1,C2,...`` or a maker's table.
+    ``lens`` is equidistant, equisolid, stereographic, orthographic, ``poly:C1,C2,...``, a maker's table,
+    or a name from the catalogue.
     ``fov`` is the circle's field of view in degrees. ``circle`` picks left, right, top or bottom of a pair.
     ``pixel_size`` in microns, with a table or ``focal_length`` in millimetres, gives the scale instead.
     """
     _require_positive(fov=fov, radius=radius, pixel_size=pixel_size, focal_length=focal_length)
     if circle not in (None, *_SIDES):
         raise unknown("circle", circle, _SIDES)
-    curve, focal_px = _curve(lens, pixel_size, focal_length)
+    if os.fspath(lens).lower() in lens_names():
+        (curve, own_fov), focal_px = read_lens(os.fspath(lens).lower()), None
+        fov = fov or own_fov
+    else:
+        curve, focal_px = _curve(lens, pixel_size, focal_length)
     name, size, aspect, pictures = _opened(source, _CIRCLE_FRAMES)
     warnings: list[str] = []
     with blaming(name):
@@ -202,12 +208,14 @@ def _curve(lens: PathLike, pixel_size: float | None, focal_mm: float | None) -> 
                 f"--lens is {text!r}. Give the terms of the angle in radians from the first power up, "
                 "the first above zero, as poly:1.6,0,-0.08."
             ) from None
-    elif os.path.exists(local(lens)) or Path(text).suffix:
+    elif os.path.exists(local(lens)) or Path(text).suffix[1:].isalpha():
         curve, unit_mm = read_lens_table(lens)
         if unit_mm is None:
             return curve, 1.0
     else:
-        raise InputError(f"{unknown('lens', text, CLASSIC)} poly:C1,C2,... or a maker's table also works.")
+        raise InputError(
+            f"{unknown('lens', text, [*CLASSIC, *lens_names()])} A table or poly:C1,C2,... also works."
+        )
     if bool(pixel_size) != bool(unit_mm) and (focal_mm or pixel_size):
         raise InputError("--focal-length and --pixel-size give the scale together. Give both, or neither.")
     return curve, 1000 * unit_mm / pixel_size if unit_mm and pixel_size else None

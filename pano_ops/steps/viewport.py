@@ -137,7 +137,7 @@ class Viewport:
             np.cos(latitude) * np.sin(longitude), np.sin(latitude), -np.cos(latitude) * np.cos(longitude)
         )
         pixels = camera.world_to_pixel(sights @ turn.T * (self.distance or _FAR_M))
-        seen = ((pixels >= 0) & (pixels <= camera.size)).all(axis=-1)
+        seen = np.asarray(((pixels >= 0) & (pixels <= camera.size)).all(axis=-1))
         level = seen & (np.abs(latitude) < math.radians(10 if seen[90].any() else 91))
         width = (
             math.radians(self.hfov) if self.hfov else 2 * max(np.abs(longitude[level]).max(initial=0), 0.01)
