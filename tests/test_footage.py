@@ -310,9 +310,8 @@ class TestTiming:
         out = convert(clip, "out" + suffix)
         assert numbers_of(out) == list(range(15))
         assert times_of(out) - times_of(out)[0] == pytest.approx(times_of(clip), abs=0.001)
-        assert duration_of(out) == pytest.approx(
-            duration_of(clip), abs=0.03 if "k" in suffix or "w" in suffix else 1e-9
-        )
+        slack = 0.03 if suffix in (".mkv", ".webm") else 1e-9  # these state only the length with the sound
+        assert duration_of(out) == pytest.approx(duration_of(clip), abs=slack)
         assert beep_delay(out) == pytest.approx(BEEP_SECONDS, abs=0.002)
         if suffix not in (".webm", ".avi"):
             assert sound_packets(out) == sound_packets(clip)
@@ -362,6 +361,21 @@ class TestTiming:
         assert numbers_of(out) == list(range(12))
         assert times_of(out)[0] < max(lead, 0) + 0.05
         assert beep_delay(out) == pytest.approx(BEEP_SECONDS, abs=0.003)
+
+    def test_recordings_joined_end_to_end_or_midway(self, tmp_path, convert):
+        whole = make_clip(tmp_path / "a.ts", range(30), sound="aac", options={"g": "10"}).read_bytes()
+        (tmp_path / "twice.ts").write_bytes(whole * 2)
+        (tmp_path / "midway.ts").write_bytes(whole[188 * 12 :])
+        assert times_of(twice := convert(tmp_path / "twice.ts")) - times_of(twice)[0] == pytest.approx(
+            np.arange(60) / 25
+        )
+        assert len(sound_packets(twice)) == 2 * len(sound_packets(tmp_path / "a.ts"))
+        assert numbers_of(convert(tmp_path / "midway.ts", "midway.mp4")) == list(range(10, 30))
+
+    def test_frames_dropped_from_an_avi_leave_their_gaps(self, tmp_path, convert):
+        out = convert(make_clip(tmp_path / "in.avi", [0, 1, 2, 5, 6, 9], codec="mjpeg", pix_fmt="yuvj420p"))
+        assert times_of(out) * 25 == pytest.approx([0, 1, 2, 5, 6, 9])
+        assert duration_of(out) == pytest.approx(0.4)
 
     @pytest.mark.parametrize(("fps", "rate"), [(None, 25), (29.97, 1 / NTSC), (0.5, Fraction(1, 2))])
     def test_fps_times_stills(self, tmp_path, fps, rate):
@@ -451,8 +465,7 @@ class TestLevels:
         assert (after[0].color_range, after[0].colorspace) == (FULL, 1)
         for old, new in zip(before[::20], after[::20], strict=True):
             assert plane(new)[:, 16:].mean() == pytest.approx(plane(old)[:360, 16:640].mean(), abs=0.3)
-        assert sound_packets(out) == sound_packets(clip)[: len(sound_packets(out))]
-        assert len(sound_packets(out)) >= 59
+        assert sound_packets(out) == sound_packets(clip)
 
 
 class TestStores:
@@ -611,6 +624,27 @@ class TestFailures:
             write_footage(open_footage(clip), Crop(), tmp_path / out)
         assert names_in(tmp_path) == [name]
         assert threading.active_count() <= threads
+
+    def test_frames_that_matroska_would_skip_are_missed(self, tmp_path):
+        clip = make_clip(tmp_path / "a.mkv")
+        with av.open(str(clip)) as file:
+            place = [packet.pos for packet in file.demux()][5]
+        with clip.open("r+b") as file:
+            file.seek(place)
+            file.write(b"\x99")  # the number of no track
+        with pytest.raises(InputError, match="only 5 of its frames"):
+            open_footage(clip)
+
+    @pytest.mark.parametrize("from_end", [1, 2, 3])
+    def test_damage_in_the_last_frames_is_not_lost_in_the_decoder(self, tmp_path, from_end):
+        clip = make_clip(tmp_path / "a.mp4")
+        with av.open(str(clip)) as file:
+            place = [packet.pos for packet in file.demux() if packet.size][-from_end]
+        with clip.open("r+b") as file:
+            file.seek(place)
+            file.write(b"\x7f" * 8)
+        with pytest.raises(InputError, match="is damaged"):
+            write_footage(open_footage(clip), Crop(), tmp_path / "out.mp4")
 
     @pytest.mark.parametrize("name", OUTPUTS)
     def test_a_full_disk_leaves_nothing(self, tmp_path, name):

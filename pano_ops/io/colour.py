@@ -117,7 +117,7 @@ def _interpolated(plane: Array, place: Any, shape: tuple[int, ...]) -> Array:
     return cv2.warpAffine(plane, matrix, shape[::-1], flags=flags, borderMode=cv2.BORDER_REPLICATE)
 
 
-def _mixed(planes: Sequence[Array], matrix: Floats, offsets: Any) -> list[Array]:
+def _mixed(planes: Sequence[Array], matrix: Array, offsets: Any) -> list[Array]:
     """Rounded and clipped to the planes' type."""
     import cv2  # video to video never comes here, and starts sooner without it
 

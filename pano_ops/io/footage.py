@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from pano_ops.errors import InputError
 from pano_ops.io.clip import Footage
@@ -41,7 +41,9 @@ def is_footage(source: object) -> bool:
 
 def open_footage(source: Source, *, fps: float | Fraction | None = None) -> Footage:
     """``fps`` times what has no times of its own: stills, and raw H.264 or HEVC. The default is 25."""
-    paths = [local(path) for path in (source if isinstance(source, list | tuple) else [source])]
+    is_list = isinstance(source, Sequence) and not isinstance(source, str)
+    given: Any = source if is_list else [source]
+    paths = [local(path) for path in given]
     rate = frame_rate(fps)
     if len(paths) == 1 and _is_zarr(paths[0]):
         from pano_ops.io.footage_store import FootageStore

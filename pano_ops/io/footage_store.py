@@ -65,7 +65,7 @@ def _opened(path: Path, about: dict[str, Any]) -> FootageStore:
     if not (
         (bands, image.dtype, len(ticks)) == (colour.bands, colour.dtype, count + 1)
         and (np.diff(ticks) > 0).all()
-        and min(count, clock.ticks_per_second, clock.rate, about["pixel_aspect"]) > 0
+        and all(value > 0 for value in (count, clock.ticks_per_second, clock.rate, about["pixel_aspect"]))
         and colour.pixel_format
         and about["orientation"] in range(1, 9)
         and sound in _SOUND_FILES

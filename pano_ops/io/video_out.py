@@ -38,6 +38,7 @@ _PRESETS = {
     **{"medium": 3, "slow": 2, "slower": 1, "veryslow": 0, "placebo": 0},
 }
 _LONGEST_SIDE = 16_384
+_AVI_SLOTS = 600  # a second
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Encoding:
             options["chroma_sample_location"] = "center" if colour.is_centred else "left"
         time_base = Fraction(1, clock.ticks_per_second)
         if self.muxer == "avi":  # every tick is a slot in the file, whether or not it has a frame
-            time_base = 1 / clock.rate if clock.is_steady else Fraction(1, 600)
+            time_base = 1 / clock.rate if clock.is_steady else Fraction(1, _AVI_SLOTS)
         stream = target.add_stream(codec, clock.rate.limit_denominator(65_535), options, time_base=time_base)
         assert isinstance(stream, VideoStream)
         context = stream.codec_context
@@ -106,15 +107,14 @@ def write_video(
     """``picture`` loads and warps a frame that has to go by way of RGB or grey."""
     if max(warp.size) > _LONGEST_SIDE:
         raise InputError(f"{output.path}: video ends at {_LONGEST_SIDE:,} px a side. Give a smaller --size.")
+    if encoding.muxer == "avi" and footage.clock.rate > _AVI_SLOTS:
+        raise InputError(f"{output.path}: AVI ends at {_AVI_SLOTS} frames a second. Write an .mp4 or a .mov.")
     colour = encoding.nearest(footage.colour, warp.size)
     if colour.bits < footage.colour.bits:
         log.warning("%s: holds %d bits of the footage's %d.", output.path, colour.bits, footage.colour.bits)
     canvases = _Canvases(colour, warp.size)
     frames: Generator[Timed[Any], None, None]
-    if isinstance(footage, Video) and (colour.model, colour.bits) == (
-        footage.colour.model,
-        footage.colour.bits,
-    ):
+    if isinstance(footage, Video) and colour.model == footage.colour.model:
         frames, paint = footage.frames(), _plane_painter(warp, colour, canvases)
     else:
         frames, paint = footage.stream(), _picture_painter(picture, colour, canvases)

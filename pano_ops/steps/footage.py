@@ -227,7 +227,7 @@ def _save_streamed(footage: Footage, warp: "FixedWarp | None", save: _Saver, lab
         index, load = numbered
         save(index, _warped(warp, load()))
 
-    edges = array("q", [footage.first_tick])
+    edges = array("q")
     with closing(footage.stream()) as frames:
         numbered = (Timed((index, load), start, stop) for index, (load, start, stop) in enumerate(frames))
         with overlapped(work, numbered) as saved:
