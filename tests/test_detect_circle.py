@@ -42,6 +42,7 @@ def test_ray_traced_circle(data):
     ("name", "published"), [("allsky_overlay", (618, 538, 481)), ("canopy_dark_coolpix", (1136, 852, 754))]
 )
 def test_published_circles(data, name, published):
+    """The canopy shows no rim. Its radius is an estimate, from a threshold that was set on this photo."""
     (found,) = find_circles([read(data / f"fisheye/photos/{name}.jpg")])
     assert np.hypot(found.col - published[0], found.row - published[1]) < 0.015 * published[2]
     assert found.radius == pytest.approx(published[2], rel=0.015)

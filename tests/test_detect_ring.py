@@ -120,7 +120,7 @@ def test_too_few_marks(kind):
         "five": photograph(view(), hidden=range(11)),
         "blank": np.zeros((480, 640)),
         "noise": np.random.default_rng(0).random((480, 640)),
-        "tiny": np.eye(3),
+        "tiny": np.ones((400, 1)),
     }[kind]
     with pytest.raises(InputError, match=r"at least 6 are needed\. Fit the printed ring"):
         find_marks(plane[None])

@@ -62,7 +62,7 @@ def outermost(plane: Array, circle: Circle) -> Circle:
     """
     edges = _edges(plane, toe_share=0.01)
     strengths = _sector_strengths(edges, circle)
-    least = 0.6 * np.sum(strengths) / max(np.count_nonzero(strengths), 1)
+    least = 0.6 * np.sum(strengths) / max(int(np.count_nonzero(strengths)), 1)
     on = _on(edges, circle, max(_RINGS * circle.radius, 2 * _NEAR_PX))
     offsets = edges.pixels[on] - circle[:2]
     offsets = offsets[(np.sum(offsets * edges.normals[on], axis=1) < 0) & (edges.strengths[on] > least)]
@@ -135,7 +135,7 @@ def _guesses(edges: _Edges, shape: tuple[int, ...]) -> list[Circle]:
 def is_plausible(circles: Floats, shape: tuple[float, ...]) -> Mask:
     col, row, radius = circles.T
     centred = (col > 0) & (col < shape[1]) & (row > 0) & (row < shape[0])
-    return centred & (radius > _SMALLEST * min(shape)) & (radius < 0.6 * np.hypot(*shape))
+    return centred & (radius > _SMALLEST * min(shape)) & (radius < 0.6 * np.hypot(shape[0], shape[1]))
 
 
 def _on(edges: _Edges, circle: Circle, tolerance: float) -> Array:

@@ -24,7 +24,7 @@ def dark_bars(plane: Array) -> list[Bars]:
     """The most distinct bars at each level of a pyramid. Zero must be about black."""
     levels = []
     longest = min(max(plane.shape), _LONGEST_SIDE)
-    while longest >= 150:
+    while longest >= 150 and longest * min(plane.shape) / max(plane.shape) >= 16:
         small, factors = shrunk(plane, longest)
         col, row, angle, length, width, merit = _bars(small).T
         best = np.argsort(-merit)[:_MOST_PER_LEVEL]

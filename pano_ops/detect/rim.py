@@ -20,15 +20,17 @@ def crisp_rim(plane: Array, rough: Circle, pixel_aspect: float) -> Circle | None
     angles = (np.arange(_RAYS) + 0.5) * 2 * np.pi / _RAYS
     rays = stack(np.cos(angles), np.sin(angles))
     for _ in range(4):
-        offsets = np.linspace(-1.5, 1.5, 61) * reach
-        points = circle[:2] + rays[:, None] * (circle.radius + offsets)[:, None]
+        offsets = np.linspace(-1.5 * reach, 1.5 * reach, 61)
+        points = circle[:2] + rays[:, None] * (circle.radius + offsets[:, None])
         profiles = sampled(plane, points / (pixel_aspect, 1))
         usable, shares, weights = _scene_shares(profiles)
         if len(usable) < _LEAST_RAYS:
             return None
         # The area under a step says where it is, whatever has blurred it.
         shifts = np.trapezoid(shares, offsets[10:51]) - reach
-        circle, miss = robust_circle(circle[:2] + rays[usable] * (circle.radius + shifts)[:, None], weights)
+        circle, miss = robust_circle(
+            circle[:2] + rays[usable] * np.reshape(circle.radius + shifts, (-1, 1)), weights
+        )
         typical = np.clip(np.median(shares, axis=0), 0, 1)
         blur = float(np.sqrt(np.pi) * np.trapezoid(typical * (1 - typical), offsets[10:51]))
         reach = float(np.clip(3 * blur, sharpest, widest))

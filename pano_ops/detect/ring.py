@@ -62,7 +62,7 @@ def _radius_px(layout: Layout) -> float:
 
 
 def _inner_ends(plane: Array, layout: Layout) -> tuple[Array, Floats]:
-    """Measure twice: the first round puts the marks on the rim, the second measures in a tight window."""
+    """Find the rim from all the marks together, then each one's end in a window that closes on the blur."""
     pixel = 1 / _radius_px(layout)
     half_width = layout.width + 2.5 * pixel
     numbers, pixels = np.zeros(0, int), np.zeros((0, 2))
@@ -97,7 +97,7 @@ def _inner_ends(plane: Array, layout: Layout) -> tuple[Array, Floats]:
         if len(numbers) < LEAST_MARKS - 1:
             break
         layout = layout._replace(homography=homography_through(spoke(numbers), pixels))
-        reach = float(np.clip(2.5 * np.median(measured[:, 2]), 1.5 * pixel, reach))
+        reach = float(np.clip(2.5 * np.median(measured[:, 2]), 2.2 * pixel, reach))
     return numbers, pixels
 
 
@@ -146,7 +146,11 @@ def _inner_end(
         if not mark - mirror > 0.4 * _depth(section[None])[0] > 0:
             return None
         share = (depth[10:51] - mirror) / (mark - mirror)
-        radius = radius + np.clip(reach - np.trapezoid(share, offsets[10:51]), -reach, reach)
+        # Only the rise close to the end counts: farther in, it is the scene's own detail.
+        rise = np.gradient(depth) * np.exp(-0.5 * (2.2 * offsets / reach) ** 2)
+        if rise.sum() <= 0:
+            return None
+        radius = radius + np.clip(1.5 * (rise @ offsets) / rise.sum(), -reach, reach)
     share = np.clip(share, 0, 1)
     blur = np.sqrt(np.pi) * np.trapezoid(share * (1 - share), offsets[10:51])
     return np.array([*layout.pixels(_place(number, radius, aside)), blur, ink.max()])
