@@ -12,6 +12,7 @@ from pano_ops.cameras import MODELS, FisheyeCamera, FrameCamera, MirrorCamera, P
 from pano_ops.cameras.contract import from_file_units
 from pano_ops.cameras.curves import Curve
 from pano_ops.cameras.lens import POSE
+from pano_ops.cameras.pushbroom import PushbroomCamera
 from pano_ops.geodesy.frames import TangentFrame
 
 FRAME = TangentFrame(crs="EPSG:4326", lon_deg=57.0, lat_deg=40.0)
@@ -99,6 +100,17 @@ MIRROR = MirrorCamera(
     shift_z_m=0.089,
     turn_y_rad=0.035,
 )
+PUSHBROOM = PushbroomCamera(
+    **{name: getattr(PINHOLE, name) for name in ("frame", "size", *POSE, "focal_px")},
+    travel_east_m=2400.0,
+    travel_north_m=900.0,
+    travel_up_m=30.0,
+    sag_m=5.0,
+    turn_x_rad=0.02,
+    turn_y_rad=-0.01,
+    turn_z_rad=0.03,
+    centre_px=1900.0,
+)
 EXAMPLES = {
     "fisheye": FISHEYE,
     "mirror": MIRROR,
@@ -113,6 +125,8 @@ EXAMPLES = {
     ),
     "frame": PINHOLE,
     "frame, mirrored": replace(PINHOLE, mirrored=True),
+    "pushbroom": PUSHBROOM,
+    "pushbroom, by columns": replace(PUSHBROOM, lines="columns", kappa_rad=0.3),
     "rpc": rpc_example(),
 }
 every_camera = pytest.mark.parametrize("camera", EXAMPLES.values(), ids=EXAMPLES.keys())

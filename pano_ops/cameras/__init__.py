@@ -5,10 +5,21 @@ from pano_ops.cameras.fisheye import FisheyeCamera
 from pano_ops.cameras.frame import FrameCamera
 from pano_ops.cameras.mirror import MirrorCamera
 from pano_ops.cameras.panoramic import PanoramicCamera
+from pano_ops.cameras.pushbroom import PushbroomCamera
 from pano_ops.cameras.rpc import RpcCamera
 
-__all__ = ["MODELS", "Camera", "FisheyeCamera", "FrameCamera", "MirrorCamera", "PanoramicCamera", "RpcCamera"]
+__all__ = [
+    "MODELS",
+    "Camera",
+    "FisheyeCamera",
+    "FrameCamera",
+    "MirrorCamera",
+    "PanoramicCamera",
+    "PushbroomCamera",
+    "RpcCamera",
+]
 
 MODELS: dict[str, type[Camera]] = {
-    kind.model: kind for kind in (PanoramicCamera, FrameCamera, RpcCamera, FisheyeCamera, MirrorCamera)
+    kind.model: kind
+    for kind in (PanoramicCamera, FrameCamera, PushbroomCamera, RpcCamera, FisheyeCamera, MirrorCamera)
 }

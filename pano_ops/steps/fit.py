@@ -20,6 +20,7 @@ from pano_ops.fit.frame import FRAME
 from pano_ops.fit.network import FIXED, Prior
 from pano_ops.fit.panoramic import PANORAMIC
 from pano_ops.fit.points import Points
+from pano_ops.fit.pushbroom import PUSHBROOM
 from pano_ops.fit.recipe import Hints
 from pano_ops.fit.report import Fit, report
 from pano_ops.io.dem import DemPaths
@@ -33,7 +34,7 @@ from pano_ops.steps.ground import Ground
 
 log = logging.getLogger(__name__)
 
-_RECIPES = {"panoramic": PANORAMIC, "frame": FRAME, "fisheye": pose.FISHEYE}
+_RECIPES = {"panoramic": PANORAMIC, "frame": FRAME, "pushbroom": PUSHBROOM, "fisheye": pose.FISHEYE}
 _MOST_POINTS = 100_000
 
 
@@ -56,9 +57,9 @@ def fit_camera(
 ) -> Fit:
     """Fit a camera to the points of one ``image``, or of a picture of ``size`` (width, height).
 
-    ``model`` is panoramic, frame, fisheye or rpc; rpc corrects ``camera``, or the image's own RPCs, and is
-    the default where there are some. Any other ``camera`` keeps its calibration and gets a pose.
-    ``pixel_size`` is in microns and ``focal_length`` in millimetres.
+    ``model`` is panoramic, frame, pushbroom, fisheye or rpc; rpc corrects ``camera``, or the image's own
+    RPCs, and is the default where there are some. Any other ``camera`` keeps its calibration and gets a
+    pose. ``pixel_size`` is in microns and ``focal_length`` in millimetres.
     ``priors`` gives parameters a (value, sigma), or a bare value that fixes them.
     """
     known = None if preset is None else read_preset(preset)
