@@ -22,6 +22,7 @@ _LEAST_NOISE_PX = 0.1
 _ORBIT_M = 7e5
 _FINEST_FROM_ORBIT_M = 0.2
 _SMALLEST_ORBIT_M = 2e6  # in radius: round the Moon
+_FAINT_PERSPECTIVE_PX = 2.0
 _TRIAL_FOCALS = 48
 
 _LEVEL = (*POSE, "focal_px", "travel_east_m", "travel_north_m")
@@ -62,8 +63,10 @@ def _start(frame: WorldFrame, size: Size, points: Floats, pixels: Floats, hints:
                 break
             trusted = agreeing
         found.append((typical, camera, trusted))
-    # Where the view is too narrow to tell, lines are rows, as nearly all products have them.
-    if found[0][0] < min(1.0, 1.5 * found[1][0]):
+    # Where the points cannot tell, lines are rows, as nearly all products have them.
+    (by_rows, upright, _), (by_columns, _, _) = found
+    is_narrow = max(size) ** 2 / (8 * upright.parameters["focal_px"]) < _FAINT_PERSPECTIVE_PX
+    if by_rows < min(1.0, by_columns * (1.5 if is_narrow else 1.0)):
         del found[1]
     least, _, trusted = min(found, key=lambda one: one[0])
     return Starts([camera for typical, camera, _ in found if typical <= 10 * least], trusted)
