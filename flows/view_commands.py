@@ -1,8 +1,8 @@
-"""The single steps for fisheye and mirror pictures."""
+"""The single steps that calibrate lenses, and those for fisheye and mirror pictures."""
 
 import json
-from collections.abc import Callable
-from typing import Annotated
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option, Typer
 
@@ -12,7 +12,9 @@ from pano_ops.errors import InputError
 from . import console, fit_text
 from .options import AsJson, Fps, Overwrite, parse_pair, parse_size, this_job
 
-calibrate = Typer(help="Calibrate a fisheye or a mirror, with no starting guess.", no_args_is_help=True)
+calibrate = Typer(
+    help="Calibrate a fisheye, a mirror or a film scan, with no starting guess.", no_args_is_help=True
+)
 
 Pictures = Annotated[list[str], Argument(metavar="IMAGE...", help="Pictures, a clip, or a table of corners.")]
 CameraOutput = Annotated[
@@ -117,6 +119,60 @@ def mirror(
     _calibrated(context, images, output, run, as_json, overwrite)
 
 
+@calibrate.command()
+def frame(
+    context: Context,
+    image: Annotated[str, Argument(metavar="IMAGE", help="The scan of one frame.")],
+    fiducials: Annotated[str, Option(metavar="FILE", help="A CSV of id,col,row,x_mm,y_mm.")],
+    focal_length: Annotated[float, Option(metavar="MM", help="The calibrated focal length.")],
+    output: CameraOutput = None,
+    calibrated: Annotated[
+        str | None, Option(metavar="FILE", help="id,x_mm,y_mm, if they are in a file of their own.")
+    ] = None,
+    principal_point: Annotated[
+        str, Option(metavar="X,Y", help="In millimetres, from the same origin as the marks.")
+    ] = "0,0",
+    pixel_size: Annotated[
+        float | None, Option(metavar="MICRONS", help="The scanner's, to check the film's shrinkage.")
+    ] = None,
+    size: Annotated[str | None, Option(metavar="WxH", help="The scan's size, if it is not at hand.")] = None,
+    as_json: AsJson = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Scanned frame film, from its measured fiducial marks."""
+
+    def run() -> pano_ops.Fit:
+        from pano_ops.steps.interior import calibrate_frame
+
+        return calibrate_frame(
+            image,
+            fiducials,
+            focal_length=focal_length,
+            calibrated=calibrated,
+            principal_point=parse_pair("--principal-point", principal_point, "0.008,-0.012"),
+            size=None if size is None else parse_size(size, example="16400x16400"),
+            pixel_size=pixel_size,
+        )
+
+    tables = [fiducials, calibrated] if calibrated else [fiducials]
+    _calibrated(context, [image], output, run, as_json, overwrite, tables, _interior_text)
+
+
+def _interior_text(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> str:
+    head = (
+        "Camera     {model}: {variant}\n"
+        "Residual   {rms_px:.2f} px RMS ({rms_um:.1f} microns) on {marks_used} marks\n"
+        "Pixel      {pixel_size_um:.3f} microns, uneven by {uneven_scale:.3%}\n"
+        "Centre     {centre_col_px:.2f}, {centre_row_px:.2f}\n"
+        "Scan       turned {scan_rotation_deg:.3f} degrees clockwise"
+    ).format_map({**summary, **parameters})
+    lines = [head + (", mirrored" if summary["mirrored"] else ""), f"\n{'Mark':12}{'px':>10}{'microns':>10}"]
+    for row in summary["marks"]:
+        note = "" if row["status"] == "used" else "  set aside"
+        lines.append("{id:12}{miss_px:10.2f}{miss_um:10.1f}".format_map(row) + note)
+    return "\n".join(lines)
+
+
 def _is_boards(images: list[str], board: str | None) -> bool:
     from pano_ops.io.corner_table import is_corner_table
     from pano_ops.io.paths import local
@@ -151,6 +207,8 @@ def _calibrated(
     run: Callable[[], "pano_ops.Fit"],
     as_json: bool,
     overwrite: bool,
+    tables: Sequence[str] = (),
+    text: Callable[[Mapping[str, Any], Mapping[str, float]], str] = fit_text.calibration,
 ) -> None:
     from pano_ops.io.camera_json import claim_camera
     from pano_ops.io.output import spare_inputs
@@ -159,17 +217,13 @@ def _calibrated(
 
     path = output or (sidecar(local(images[0])) if len(images) == 1 and local(images[0]).is_file() else None)
     if path:
-        spare_inputs(path, images)
+        spare_inputs(path, [*images, *tables])
         claim_camera(path, overwrite, this_job(context))
     fit = run()
     if path:
         pano_ops.write_camera(fit, path, overwrite=overwrite, job=this_job(context))
     summary, parameters = fit.summary(), fit.camera.parameters
-    console.say(
-        json.dumps(summary | {"parameters": parameters})
-        if as_json
-        else fit_text.calibration(summary, parameters)
-    )
+    console.say(json.dumps(summary | {"parameters": parameters}) if as_json else text(summary, parameters))
     console.complain(f"Wrote {path}" if path else "note: the camera was not saved. Add -o CAM.json.")
 
 

@@ -22,6 +22,7 @@ class LensCamera(Camera):
 
     A model maps sight lines to ideal coordinates, x right and y down. Those are distorted, and then
     ``col = centre + focal (x + skew y)`` and ``row = centre + focal aspect (y + shear x)``.
+    Last, ``scan_rotation`` turns the picture clockwise about that centre, as film may lie on a scanner.
     """
 
     east_m: float = 0.0
@@ -34,6 +35,7 @@ class LensCamera(Camera):
     aspect: float = 1.0
     skew: float = 0.0
     shear: float = 0.0
+    scan_rotation_rad: float = 0.0
     centre_col_px: float
     centre_row_px: float
     k1: float = 0.0
@@ -56,10 +58,10 @@ class LensCamera(Camera):
         x, y = self._ideal(self._from_frame(points))
         x, y, unfolded = self._distortion().apply(x, -y if self.mirrored else y)
         x = np.where(unfolded, x, np.nan)
-        return (
-            self.centre_col_px + self.focal_px * (x + self.skew * y),
-            self.centre_row_px + self.focal_px * self.aspect * (y + self.shear * x),
+        across, down = self._turned(
+            self.focal_px * (x + self.skew * y), self.focal_px * self.aspect * (y + self.shear * x), 1
         )
+        return self.centre_col_px + across, self.centre_row_px + down
 
     def _cast(self, col: Floats, row: Floats) -> tuple[Floats, Floats]:
         x, y = self._undistorted(col, row)
@@ -68,9 +70,15 @@ class LensCamera(Camera):
 
     def _undistorted(self, col: Floats, row: Floats) -> tuple[Floats, Floats]:
         scale = self.focal_px * (1 - self.skew * self.shear)
-        across, down = (col - self.centre_col_px) / scale, (row - self.centre_row_px) / (scale * self.aspect)
+        across, down = self._turned(col - self.centre_col_px, row - self.centre_row_px, -1)
+        across, down = across / scale, down / (scale * self.aspect)
         x, y = self._distortion().remove(across - self.skew * down, down - self.shear * across)
         return x, -y if self.mirrored else y
+
+    def _turned(self, across: Floats, down: Floats, sense: int) -> tuple[Floats, Floats]:
+        if not np.any(self.scan_rotation_rad):  # only scanned film pays for it
+            return across, down
+        return about_z((across, down, 0), sense * self.scan_rotation_rad)[:2]
 
     def _viewpoint(self) -> Floats:
         return stack(self.east_m, self.north_m, self.up_m)
