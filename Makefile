@@ -28,6 +28,7 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.rpc_ortho
 	$(BIN)/python -m benchmarks.fit
+	$(BIN)/python -m benchmarks.block
 	$(BIN)/python -m benchmarks.fisheye_video
 
 lock: $(READY)

@@ -12,7 +12,7 @@ from typer import Argument, Exit, Option, Typer
 import pano_ops
 from pano_ops.errors import InputError
 
-from . import console, map_commands, view_commands
+from . import block_command, console, map_commands, view_commands
 from .options import Overwrite
 
 app = Typer(
@@ -96,6 +96,7 @@ _command: Callable[..., None]
 for _command in (
     map_commands.ingest,
     map_commands.fit,
+    block_command.adjust,
     map_commands.project,
     map_commands.locate,
     map_commands.ortho,

@@ -10,6 +10,7 @@ from time import monotonic
 from typing import Any
 
 from pano_ops import progress
+from pano_ops.io.cells import as_text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -28,10 +29,8 @@ def write_table(ids: Sequence[str], columns: Mapping[str, tuple[Any, int]]) -> N
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(["id", *columns])
     for row, name in enumerate(ids):
-        # A spreadsheet would run such a cell as a formula.
-        is_formula = name.startswith(("=", "+", "-", "@", "\t")) and not re.fullmatch(r"[-+][\d.]+", name)
         numbers = (f"{values[row]:.{decimals}f}" for values, decimals in columns.values())
-        table.writerow(["'" * is_formula + _printable(name), *numbers])
+        table.writerow([as_text(_printable(name)), *numbers])
 
 
 @contextmanager

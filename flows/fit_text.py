@@ -70,3 +70,26 @@ def calibration(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> 
         name: None for name in parameters if name.startswith(("shift", "turn", "k1"))
     }
     return "\n".join([*lines, *_parameter_lines(sigmas, parameters)])
+
+
+def block_headline(summary: Mapping[str, Any]) -> str:
+    text = f"{len(summary['images'])} images"
+    text += "" if summary["rms_px"] is None else f", residual {summary['rms_px']:.2f} px RMS"
+    text += f", check points {summary['check']['rms_px']:.2f} px" if summary["check"] else ""
+    return text + (f"; set aside: {listing(summary['rejected'])}" if summary["rejected"] else "")
+
+
+def block(summary: Mapping[str, Any]) -> str:
+    kinds, width = ("control", "ties", "check"), max(5, *map(len, summary["images"])) + 2
+    lines = [
+        block_headline(summary),
+        "",
+        f"{'Image':{width}}" + "".join(f"{kind:>9}{'RMS px':>8}" for kind in kinds),
+    ]
+    for name, image in summary["images"].items():
+        cells = (
+            "{measurements:9}{rms_px:8.2f}".format_map(image[kind]) if image[kind] else f"{0:9}{'':8}"
+            for kind in kinds
+        )
+        lines.append(f"{name:{width}}" + "".join(cells))
+    return "\n".join(lines)

@@ -13,6 +13,10 @@ def _datum(text: str, info: ValidationInfo) -> str:
     return beside_job(text, info) if text.lower().endswith((".tif", ".tiff", ".gtx")) else text
 
 
+def _switch(value: Any) -> Any:
+    return {} if value is True else None if value is False else value
+
+
 def _preset(text: str, info: ValidationInfo) -> str:
     return beside_job(text, info) if text.lower().endswith((".yaml", ".yml")) else text
 
@@ -56,6 +60,25 @@ class MapSettings(_MapSection):
     resampling: str = "bilinear"
     compress: str = "deflate"
     exact: bool = False
+    blend: bool = True
+    balance: bool | None = None
+    feather: float = Field(default=32.0, ge=0)
+    hidden: str = "ignore"
+    sources: bool = False
+
+
+class AdjustSettings(Section):
+    """The arguments of ``adjust`` that are not the job's or a frame's."""
+
+    ties: bool | None = None
+    hold: Annotated[list[str], BeforeValidator(as_list)] = Field(default=[])
+    refine: Annotated[list[str], BeforeValidator(as_list)] = Field(default=[])
+    share: bool = True
+    position_sigma: Positive | None = None
+    angle_sigma: Positive = 1.0
+    dem_sigma: Positive | None = None
+    pose_heights: Annotated[str, AfterValidator(_datum)] | None = None
+    point_heights: Annotated[str, AfterValidator(_datum)] | None = None
 
 
 class Job(_FrameSettings):
@@ -67,7 +90,13 @@ class Job(_FrameSettings):
     nodata: float | None = None
     trim: Annotated[list[int], BeforeValidator(as_list)] = Field(default=[0])
     ingest: bool = True
+    adjust: Annotated[AdjustSettings | None, BeforeValidator(_switch)] = None
     output: MapSettings = Field(default="out", validate_default=True)
+
+    def adjustment(self) -> AdjustSettings | None:
+        """Frames that share one file of points are adjusted together, unless the job says otherwise."""
+        is_block = self.points and len(self.frames) > 1 and "adjust" not in self.model_fields_set
+        return AdjustSettings() if is_block else self.adjust
 
     def settled_frames(self) -> list[Frame]:
         """With the job's settings wherever a frame has none of its own."""
@@ -76,7 +105,7 @@ class Job(_FrameSettings):
         for frame in self.frames:
             inherited = {key: value for key, value in shared.items() if key not in frame.model_fields_set}
             # A frame that says where its camera comes from does not take the job's other source.
-            if frame.camera and not frame.points:
+            if frame.camera and not frame.points and not self.adjustment():
                 inherited.pop("points", None)
             settled.append(frame.model_copy(update=inherited))
         return settled

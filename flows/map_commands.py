@@ -58,7 +58,7 @@ def fit(
     size: Annotated[str | None, Option(metavar="WxH", help="Its size in pixels, without the image.")] = None,
     model: Annotated[
         str | None,
-        Option(metavar="NAME", help="panoramic, frame, fisheye or rpc. Default: RPCs, else panoramic."),
+        Option(metavar="NAME", help="panoramic, frame, pushbroom, fisheye or rpc."),
     ] = None,
     preset: Annotated[
         str | None, Option(metavar="NAME", help="kh4, kh4a, kh4b, kh9, apollo, or a file.")
@@ -188,6 +188,20 @@ def ortho(
     resampling: Annotated[str, Option(metavar="NAME", help="nearest, bilinear or cubic.")] = "bilinear",
     compress: Annotated[str, Option(metavar="NAME", help="deflate, zstd, lzw or none.")] = "deflate",
     exact: Annotated[bool, Option("--exact", help="Ask the camera for every pixel. Slow.")] = False,
+    blend: Annotated[
+        bool,
+        Option("--blend/--no-blend", help="Balance and feather a mosaic, or keep each image's own values."),
+    ] = True,
+    balance: Annotated[
+        bool | None, Option("--balance/--no-balance", help="Even out exposure. Default: in a blended mosaic.")
+    ] = None,
+    feather: Annotated[float, Option(metavar="PX", help="The width of a seam.")] = 32.0,
+    hidden: Annotated[
+        str, Option(metavar="WHAT", help="Ground behind hills: ignore, fill from other images, or mask.")
+    ] = "ignore",
+    sources: Annotated[
+        bool, Option("--sources", help="Add a layer that says which image gave each pixel.")
+    ] = False,
     nodata: Nodata = None,
     trim: Annotated[
         str, Option(metavar="PX", help="Leave out the film's border: one width, or LEFT,TOP,RIGHT,BOTTOM.")
@@ -213,6 +227,11 @@ def ortho(
         bounds=bounds,
         resampling=resampling,
         exact=exact,
+        blend=blend,
+        balance=balance,
+        feather=feather,
+        hidden=hidden,
+        sources=sources,
         nodata=nodata,
         trim=[round(width) for width in parse_numbers("--trim", trim, "300,120,300,120", 1, 4)],
         dem_heights=dem_heights,

@@ -71,7 +71,7 @@ def parse_priors(fixed: list[str], loose: list[str]) -> dict[str, tuple[float, f
 
 def this_job(context: Context) -> str:
     """The same command with the same arguments may replace its own output."""
-    given = {name: value for name, value in context.params.items() if value not in (None, False, (), [])}
+    given = {name: value for name, value in context.params.items() if value not in (None, (), [])}
     for ignored in ("overwrite", "as_json"):
         given.pop(ignored, None)
     return json.dumps([os.getcwd(), context.command_path, given], sort_keys=True)

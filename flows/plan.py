@@ -12,7 +12,7 @@ from pano_ops.io.camera_json import claim_camera
 from pano_ops.io.images import open_image
 from pano_ops.io.maps import SUFFIXES, claim_map
 from pano_ops.io.output import Output, spare_inputs
-from pano_ops.io.paths import PathLike, distinct_stems, local
+from pano_ops.io.paths import PathLike, distinct_stems, existing, local
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import read_preset
 from pano_ops.io.store import read_stamp
@@ -20,6 +20,7 @@ from pano_ops.io.yaml_file import read_yaml
 from pano_ops.steps.cameras import camera_for
 from pano_ops.steps.ground import Ground
 from pano_ops.warp.filters import RESAMPLINGS
+from pano_ops.warp.tile import HIDDEN
 
 from .footage_job import FootageJob, FootagePlan
 from .job import Frame, Job
@@ -84,6 +85,8 @@ class Plan:
         ground.terrain(None)
         if output.resampling not in RESAMPLINGS:
             raise unknown("resampling", output.resampling, RESAMPLINGS)
+        if output.hidden not in HIDDEN:
+            raise unknown("treatment of hidden ground", output.hidden, HIDDEN)
         if output.crs:
             crs_.horizontal(output.crs)
         elif self.job.crs:
@@ -95,7 +98,10 @@ class Plan:
             open_image(settings.image)
             if settings.preset:
                 read_preset(settings.preset)
-            if settings.points:
+            if self.job.adjustment():
+                for path in filter(None, (settings.points, settings.poses)):
+                    existing(path)
+            elif settings.points:
                 read_points(settings.points, crs=settings.crs, image=settings.image)
             else:
                 camera = camera_for(settings.image, settings.camera, settings.poses, ground, settings.crs)

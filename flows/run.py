@@ -11,9 +11,11 @@ from prefect.cache_policies import NO_CACHE
 from prefect.utilities.annotations import quote
 
 import pano_ops
+from pano_ops.io.adjustment import write_adjustment
 from pano_ops.steps.cameras import camera_for
 
 from . import fit_text
+from .block_command import refuse_left_out
 from .footage_job import FootagePlan
 from .plan import Plan, PlannedFrame, plan_of
 from .run_footage import run_footage
@@ -30,7 +32,10 @@ def run_job(job: str, overwrite: bool = False) -> list[str]:
     # Unquoted, the plan would be searched and copied for every task.
     quoted: Plan = quote(plan)  # type: ignore[assignment]
     # Fits come first: they are quick, and where most mistakes show.
-    cameras = [_fit(quoted, index, frame.camera.name) for index, frame in enumerate(plan.frames)]
+    if plan.job.adjustment():
+        cameras = _adjust(quoted)
+    else:
+        cameras = [_fit(quoted, index, frame.camera.name) for index, frame in enumerate(plan.frames)]
     images = [
         _ingest(quoted, index, Path(frame.settings.image).name) for index, frame in enumerate(plan.frames)
     ]
@@ -64,6 +69,32 @@ def _fit(plan: Plan, index: int, label: str) -> str:
     return str(pano_ops.write_camera(result, frame.camera, overwrite=plan.overwrite, job=plan.identity))
 
 
+@task(name="adjust", cache_policy=NO_CACHE)
+def _adjust(plan: Plan) -> list[str]:
+    job, frames, options = plan.job, [frame.settings for frame in plan.frames], plan.job.adjustment()
+    assert options
+    each = {
+        key: [getattr(frame, key) for frame in frames]
+        for key in ("poses", "model", "preset", "pixel_size", "focal_length")
+    }
+    result = pano_ops.adjust(
+        [frame.image for frame in frames],
+        [frame.points for frame in frames],
+        cameras=[frame.camera for frame in frames],
+        priors=job.priors,
+        crs=job.crs,
+        dem=job.dem,
+        height=job.height,
+        dem_heights=job.dem_heights,
+        dem_units=job.dem_units,
+        **each | options.model_dump(),
+    )
+    write_adjustment(result, plan.frames[0].camera.parent, overwrite=plan.overwrite, job=plan.identity)
+    log.info("Adjusted %s.", fit_text.block_headline(result.summary()))
+    refuse_left_out(result)
+    return [str(frame.camera) for frame in plan.frames]
+
+
 @task(name="ingest", task_run_name="ingest {label}", cache_policy=NO_CACHE)
 def _ingest(plan: Plan, index: int, label: str) -> str:
     frame = plan.frames[index]
@@ -83,15 +114,11 @@ def _warp_and_write(plan: Plan, images: list[str], cameras: list[str]) -> str:
         cameras,
         dem=job.dem,
         height=job.height,
-        crs=output.crs,
-        res=output.res,
-        bounds=output.bounds,
-        resampling=output.resampling,
-        exact=output.exact,
         trim=job.trim,
         nodata=None if job.ingest else job.nodata,
         dem_heights=job.dem_heights,
         dem_units=job.dem_units,
+        **output.model_dump(exclude={"path", "compress"}),
     )
     return str(
         pano_ops.write_map(

@@ -8,26 +8,33 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from pano_ops.cameras.contract import Camera
     from pano_ops.errors import InputError
+    from pano_ops.fit.block_report import Adjustment
     from pano_ops.fit.report import Fit
+    from pano_ops.io.adjustment import write_adjustment
     from pano_ops.io.camera_json import write_camera
     from pano_ops.io.cameras import read_camera
     from pano_ops.io.maps import write_map
     from pano_ops.io.points import read_points
+    from pano_ops.steps.adjust import adjust
     from pano_ops.steps.calibrate import calibrate_boards, calibrate_fisheye, calibrate_ring
     from pano_ops.steps.dewarp import dewarp, write_dewarped
     from pano_ops.steps.fit import fit_camera
     from pano_ops.steps.ingest import ingest
+    from pano_ops.steps.interior import calibrate_frame
     from pano_ops.steps.measure import locate, project
     from pano_ops.steps.ortho import ortho
     from pano_ops.steps.viewport import Viewport
 
 __all__ = [
+    "Adjustment",
     "Camera",
     "Fit",
     "InputError",
     "Viewport",
+    "adjust",
     "calibrate_boards",
     "calibrate_fisheye",
+    "calibrate_frame",
     "calibrate_ring",
     "dewarp",
     "fit_camera",
@@ -37,6 +44,7 @@ __all__ = [
     "project",
     "read_camera",
     "read_points",
+    "write_adjustment",
     "write_camera",
     "write_dewarped",
     "write_map",
@@ -53,6 +61,10 @@ _HOMES = {
     "calibrate_ring": "steps.calibrate",
     "dewarp": "steps.dewarp",
     "write_dewarped": "steps.dewarp",
+    "Adjustment": "fit.block_report",
+    "adjust": "steps.adjust",
+    "write_adjustment": "io.adjustment",
+    "calibrate_frame": "steps.interior",
     "fit_camera": "steps.fit",
     "ingest": "steps.ingest",
     "locate": "steps.measure",

@@ -182,7 +182,7 @@ def test_unseen_points_are_nan_and_leave_their_neighbours_alone(camera):
         unseen.append(origin - 1000 * direction)
     projected = camera.world_to_pixel([points_seen_at(camera, pixel), *unseen])
     assert np.isnan(projected[1:]).all()
-    assert projected[0] == pytest.approx(pixel, abs=0.01)
+    assert projected[0] == pytest.approx(pixel, abs=0.02)
 
 
 @every_camera

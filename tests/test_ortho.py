@@ -165,7 +165,7 @@ def test_each_place_comes_from_the_squarest_view():
     images = [labelled(np.full((300, 600), tone, "uint8")) for tone in (10, 20)]
     cameras = [looking_down((600, 300), east=EAST + shift) for shift in (0, 400)]
     row = (
-        pano_ops.ortho(images, cameras, height=0)
+        pano_ops.ortho(images, cameras, height=0, blend=False)
         .sel(y=NORTH, method="nearest")
         .sel(x=slice(EAST - 299, EAST + 699))
     )

@@ -1,5 +1,6 @@
 """The image circle of a fisheye lens, or the two of a dual-fisheye camera."""
 
+import logging
 import math
 from collections.abc import Iterable
 from itertools import combinations
@@ -14,6 +15,8 @@ from pano_ops.detect.specks import around_specks
 from pano_ops.errors import InputError
 
 __all__ = ["Circle", "find_circles"]
+
+log = logging.getLogger(__name__)
 
 _SEARCH_PIXELS = 400 * 400
 _FLARE = 1.08  # of the radius: the lens barrel catches light out to about here
@@ -37,6 +40,11 @@ def find_circles(pictures: Iterable[Array], pixel_aspect: float = 1.0) -> list[C
     rough = _on_plain_surround(small, round_edges(small))
     if not rough:
         estimate = around_specks(plane, pixel_aspect)
+        if estimate:
+            log.warning(
+                "The picture shows no rim, so its circle is only estimated from the light within it and "
+                "may be a tenth out. Give --centre and --radius if you know them."
+            )
         return [estimate] if estimate else []
 
     def stored(circle: Circle) -> Circle:

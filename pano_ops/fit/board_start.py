@@ -15,8 +15,13 @@ _MOST_CORNERS = 30
 _WIDEST_RAD = np.radians(np.linspace(15, 150, 14))  # of the corner furthest from the centre
 
 
-def find_lens(lens: FisheyeCamera, views: Sequence[tuple[Floats, Floats]]) -> FisheyeCamera:
-    """``views`` are board points with their pixels. The search narrows three times round its best."""
+def find_lens(
+    lens: FisheyeCamera, views: Sequence[tuple[Floats, Floats]], off_centre: float
+) -> FisheyeCamera:
+    """``views`` are board points with their pixels. The search narrows three times round its best.
+
+    ``off_centre`` is how far from the middle it first looks, as a share of the picture.
+    """
     every_pixel = np.concatenate([pixels for _, pixels in views])
     random = np.random.default_rng(0)
     jury = []
@@ -24,7 +29,7 @@ def find_lens(lens: FisheyeCamera, views: Sequence[tuple[Floats, Floats]]) -> Fi
         corners = random.permutation(len(views[index][0]))[:_MOST_CORNERS]
         jury.append((views[index][0][corners], views[index][1][corners]))
 
-    centre, reach, widest = np.array(lens.size) / 2, np.array(lens.size) / 3, _WIDEST_RAD
+    centre, reach, widest = np.array(lens.size) / 2, np.array(lens.size) * off_centre, _WIDEST_RAD
     for _ in range(3):
         steps = np.linspace(-1, 1, 5)
         centres = (centre + reach * stack(steps, steps[:, None]).reshape(-1, 2))[:, None, None]

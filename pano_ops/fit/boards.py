@@ -117,8 +117,7 @@ def calibrate(
     lens = replace(lens, aspect=aspect)
     lens = replace(lens, mirrored=True, curve=Curve("unified"), xi=1.0) if mirror else lens
     with np.errstate(all="ignore"):
-        model = _Model.posed(find_lens(lens, [(view.points, view.pixels) for view in views]), views)
-        model, priors = _refined(model, _central_priors(model.lens))
+        model, priors = _best_start(lens, views)
         if shape:
             model, priors = _refined(*_as_mirror(model, shape))
         errors = dict(zip((view.name for view in views), model.errors(), strict=True))
@@ -174,6 +173,17 @@ def _central_priors(lens: LensCamera) -> dict[str, Prior]:
         | {"aspect": Prior(lens.aspect, 0.05)}
         | {name: Prior(0.0, sigma) for name, sigma in sigmas.items()}
     )
+
+
+def _best_start(lens: FisheyeCamera, views: Sequence[BoardView]) -> tuple[_Model, dict[str, Prior]]:
+    """A wide search can settle on a false centre, so narrower ones follow while the fit is poor."""
+    tries = []
+    for off_centre in (1 / 3, 1 / 20, 1 / 7):
+        start = find_lens(lens, [(view.points, view.pixels) for view in views], off_centre)
+        tries.append(_refined(_Model.posed(start, views), _central_priors(start)))
+        if tries[-1][0].noise() < 0.7:
+            break
+    return min(tries, key=lambda attempt: attempt[0].noise())
 
 
 def _refined(model: _Model, priors: dict[str, Prior]) -> tuple[_Model, dict[str, Prior]]:

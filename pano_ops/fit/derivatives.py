@@ -7,6 +7,7 @@ import numpy as np
 from pano_ops.arrays import Array, Floats
 from pano_ops.cameras import Camera
 from pano_ops.fit.network import FIXED, Network
+from pano_ops.geodesy.frames import converted
 
 _RELATIVE_STEP = 1e-5
 
@@ -29,7 +30,7 @@ class Projector:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._measurements = [np.flatnonzero(network.camera_index == i) for i in range(len(network.cameras))]
+        self._measurements = grouped(network.camera_index, len(network.cameras))
         self._unknowns: list[list[int]] = [[] for _ in network.cameras]
         for index, unknown in enumerate(network.unknowns):
             if unknown.prior.sigma != FIXED:
@@ -41,7 +42,7 @@ class Projector:
         network = self._network
         projected = np.empty_like(network.pixels)
         for camera, own in zip(network.cameras_at(values), self._measurements, strict=True):
-            projected[own] = camera.world_to_pixel(points[network.point_index[own]])
+            projected[own] = camera.world_to_pixel(self._for(camera, points[network.point_index[own]]))
         return projected - network.pixels
 
     def linearise(self, values: Floats, points: Floats) -> Linearised:
@@ -51,10 +52,23 @@ class Projector:
             network.cameras_at(values), self._measurements, self._unknowns, strict=True
         ):
             names = [network.unknowns[index].name for index in unknowns]
-            slopes = slopes_at(camera, names, points[network.point_index[own]])
+            seen = points[network.point_index[own]]
+            moved = self._for(camera, seen)
+            slopes = slopes_at(camera, names, moved)
             blocks.append(Block(own, np.array(unknowns, int), slopes[..., :-3]))
             by_point[own] = slopes[..., -3:]
+            if moved is not seen:
+                by_point[own] @= np.moveaxis(self._for(camera, seen + np.eye(3)[:, None]) - moved, 0, -1)
         return Linearised(blocks, by_point)
+
+    def _for(self, camera: Camera, points: Floats) -> Floats:
+        return converted(points, self._network.frame or camera.frame, camera.frame)
+
+
+def grouped(index: Array, count: int) -> list[Array]:
+    """The positions at which ``index`` holds each value from 0 up to ``count``."""
+    order = np.argsort(index, kind="stable")
+    return np.split(order, np.searchsorted(index[order], np.arange(1, count)))
 
 
 def slopes_at(camera: Camera, names: list[str], points: Floats) -> Floats:

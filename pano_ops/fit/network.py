@@ -8,6 +8,7 @@ import numpy as np
 
 from pano_ops.arrays import Array, Floats
 from pano_ops.cameras import Camera
+from pano_ops.geodesy.frames import WorldFrame
 
 FREE = np.inf
 FIXED = 0.0
@@ -30,10 +31,11 @@ class Unknown(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    """All cameras share one frame. Every sigma runs from FIXED to FREE.
+    """Every sigma runs from FIXED to FREE. Points are in ``frame``, or without one in the cameras' own.
 
     ``points`` and ``point_sigma`` are ``(p, 3)``. Measurement ``i`` of ``n`` sees point ``point_index[i]``
     from camera ``camera_index[i]`` at ``pixels[i]``; ``pixels`` and ``pixel_sigma`` are ``(n, 2)``.
+    With ``point_slope (p, 2)``, a point's height is held to a sloping plane through it, as to a DEM.
     """
 
     cameras: tuple[Camera, ...]
@@ -44,6 +46,9 @@ class Network:
     point_index: Array
     pixels: Floats
     pixel_sigma: Floats
+    frame: WorldFrame | None = None
+    point_slope: Floats | None = None
+    first_points: Floats | None = None  # where the search starts, if not at ``points``
 
     @staticmethod
     def of_one(

@@ -11,6 +11,7 @@ import numpy as np
 from pano_ops.arrays import Floats, Mask, stack, unit
 from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
+from pano_ops.geodesy import heights as heights_
 
 _GRAZE_M = 1.0  # a level sight line always dips a little
 
@@ -184,6 +185,15 @@ class TangentFrame(WorldFrame):
         near = _dot(start, start)
         floor = np.minimum(np.minimum(near, near - 2 * along + length), 1) - 2 * _GRAZE_M / a
         return (along > 0) & (along < length) & (along * along > (near - floor) * length)
+
+
+def converted(points: Floats, source: WorldFrame, target: WorldFrame) -> Floats:
+    if source == target:
+        return points
+    x, y, z = source.to_crs(source.crs, points)
+    if source.heights and target.heights and heights_.differ(source.heights, target.heights):
+        z = z + heights_.shift(source.heights, target.heights, source.crs, x, y)
+    return target.from_crs(source.crs, x, y, z)
 
 
 def _normals(lon: Any, lat: Any) -> Floats:

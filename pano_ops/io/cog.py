@@ -1,5 +1,6 @@
 """Writes a Cloud-Optimized GeoTIFF in one pass: each tile is compressed and halved while it is hot."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +35,20 @@ class _Encoded(NamedTuple):
     valid: Mask
 
 
-def write_cog(tiff: Tiff, values: da.Array, valid: da.Array, path: Path, label: str) -> None:
+class Layer(NamedTuple):
+    tiff: Tiff
+    values: da.Array
+    valid: da.Array
+    path: Path
+
+
+def write_cogs(layers: Sequence[Layer], label: str) -> None:
+    """In one pass, so that what they share is computed once. Each path is in a scratch folder of its own."""
+    for layer, root in zip(layers, parallel.run([_encoding(*layer) for layer in layers], label), strict=True):
+        _assemble(layer.tiff, [sorted(root.tiles[level]) for level in sorted(root.tiles)], layer.path)
+
+
+def _encoding(tiff: Tiff, values: da.Array, valid: da.Array, path: Path) -> Any:
     """Overviews must come first in the file, so tiles wait in part files beside it."""
     folder = path.absolute().parent
     levels = 1 + ((max(tiff.grid.size) - 1) // TILE).bit_length()
@@ -51,8 +65,7 @@ def write_cog(tiff: Tiff, values: da.Array, valid: da.Array, path: Path, label: 
         parts = [[tree(level - _LEVELS_PER_TASK, j, i) for i in cols] for j in rows]
         return parallel.task(_encode_joined, *job, after=[parts])
 
-    (root,) = parallel.run([tree((levels - 1) // _LEVELS_PER_TASK * _LEVELS_PER_TASK, 0, 0)], label)
-    _assemble(tiff, [sorted(root.tiles[level]) for level in range(levels)], path)
+    return tree((levels - 1) // _LEVELS_PER_TASK * _LEVELS_PER_TASK, 0, 0)
 
 
 def _encode(
@@ -74,7 +87,7 @@ def _encode(
                 )
                 file.write(record.data)
                 if valid[place].any():
-                    smaller = _halved(values[:, *place], valid[place])
+                    smaller = _halved(values[:, *place], valid[place], tiff.is_labels)
                     place = Window(*(edge // 2 for edge in tile)).within(whole)
                     half[0][:, *place], half[1][place] = smaller.values, smaller.mask()
         values, valid = half
@@ -83,7 +96,9 @@ def _encode(
     return _Encoded(tiles, values, valid)
 
 
-def _halved(values: Array, valid: Mask) -> Pixels:
+def _halved(values: Array, valid: Mask, is_labels: bool) -> Pixels:
+    if is_labels:
+        return Pixels(values[:, ::2, ::2], valid[::2, ::2])
     padding = [(0, side % 2) for side in valid.shape]
     if any(after for _, after in padding):
         values, valid = np.pad(values, [(0, 0), *padding], "edge"), np.pad(valid, padding, "edge")

@@ -1,5 +1,6 @@
 """Maps as xarray datasets, and as GeoTIFF or zarr on disk."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from affine import Affine
 from pano_ops.errors import InputError, unknown
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io import parallel
-from pano_ops.io.cog import CHUNK, write_cog
+from pano_ops.io.cog import CHUNK, Layer, write_cogs
 from pano_ops.io.output import STAMP_KEY, Output
 from pano_ops.io.paths import PathLike, local
 from pano_ops.io.rasters import opened
@@ -58,7 +59,8 @@ def write_map(
 ) -> Path:
     """Compute a result of ``ortho``, whole or cropped, into a Cloud-Optimized GeoTIFF or a ``.zarr`` store.
 
-    ``compress`` is deflate, zstd, lzw or none, and applies to GeoTIFF. An existing output is replaced
+    ``compress`` is deflate, zstd, lzw or none, and applies to GeoTIFF, whose ``source`` layer, if any,
+    goes in ``NAME.sources.tif``. An existing output is replaced
     only with ``overwrite``, or if it was written with the same ``job``, which is any text.
     """
     output = claim_map(path, compress, overwrite, job)
@@ -68,13 +70,33 @@ def write_map(
     valid = da.asarray(mosaic["valid"].transpose("y", "x").data).astype(bool)
     is_rgb = image.attrs.get("colour") == "rgb" and len(values) >= 3
     layout = checked(str(output.path), grid.size, len(values), values.dtype, is_rgb)
-    with output.staged() as staged:
+    stamp = {STAMP_KEY: output.stamp} if output.stamp else {}
+    numbers = da.asarray(mosaic["source"].transpose("y", "x").data) if "source" in mosaic else None
+    names = [] if numbers is None else list(mosaic["source"].attrs.get("images", []))
+    with output.staged() as staged, ExitStack() as more:
         if _is_zarr(output.path):
-            _write_zarr(as_dataset(grid, values, valid, is_rgb), staged, output.stamp, label)
-        else:
-            tiff = Tiff(grid, layout, compress.lower(), {STAMP_KEY: output.stamp} if output.stamp else {})
-            write_cog(tiff, values, valid, staged, label)
+            whole = as_dataset(grid, values, valid, is_rgb)
+            _write_zarr(
+                whole if numbers is None else with_sources(whole, numbers, names), staged, output.stamp, label
+            )
+            return output.path
+        layers = [Layer(Tiff(grid, layout, compress.lower(), stamp), values, valid, staged)]
+        if numbers is not None:
+            beside = claim_map(sources_path(output.path), compress, overwrite, job)
+            legend = {f"IMAGE_{number}": name for number, name in enumerate(names, 1)}
+            labels = layout._replace(bands=1, dtype=numbers.dtype, is_rgb=False)
+            tiff = Tiff(grid, labels, "deflate", stamp | legend, is_labels=True)
+            layers.append(Layer(tiff, numbers[None], valid, more.enter_context(beside.staged())))
+        write_cogs(layers, label)
     return output.path
+
+
+def with_sources(mosaic: xr.Dataset, numbers: da.Array, names: list[str]) -> xr.Dataset:
+    return mosaic.assign(source=(("y", "x"), numbers, {"grid_mapping": "spatial_ref", "images": names}))
+
+
+def sources_path(path: Path) -> Path:
+    return path.with_suffix(f".sources{path.suffix}")
 
 
 def claim_map(path: PathLike, compress: str, overwrite: bool, job: str | None) -> Output:

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -74,7 +75,7 @@ def read_pose(path: PathLike, image: PathLike | None, crs: str | None) -> Pose:
     try:
         if text.lstrip().startswith("{"):
             return _from_geojson(file, parse_json(text), image, crs)
-        return _from_table(file, _table(str(file), split_lines(text)), image, crs)
+        return _from_table(file, _table(str(file), text), image, crs)
     except InputError as error:
         # Unlike ``blaming``, this keeps a MissingCrs what it is.
         raise type(error)(f"{file}: {error}") from None
@@ -142,7 +143,9 @@ def _from_table(file: Path, table: Table, image: PathLike | None, crs: str | Non
     return Pose(str(file), _text(table.texts("camera")[row]), frame, parameters)
 
 
-def _table(source: str, lines: Sequence[str]) -> Table:
+@lru_cache(maxsize=2)  # a block asks once for each of its images
+def _table(source: str, text: str) -> Table:
+    lines = split_lines(text)
     if (table := find_table(source, lines, _COLUMNS, _has_angles)) is not None:
         return table
     numbered = list(content_lines(lines))

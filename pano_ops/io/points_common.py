@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import PureWindowsPath
 
 import numpy as np
@@ -122,6 +123,7 @@ def of_image(points: Points, image: PathLike) -> Points:
     return points
 
 
+@lru_cache(maxsize=32_768)
 def _spellings(name: str) -> tuple[str, str, str]:
     """The whole path, the file name and the stem. Only a known suffix is cut: names may hold dots."""
     path = PureWindowsPath(unicodedata.normalize("NFC", name).casefold())

@@ -58,6 +58,7 @@ class Tiff:
     layout: Layout
     codec: str
     metadata: Mapping[str, str]
+    is_labels: bool = False  # whose overviews must not be averaged
 
     def encode(self, values: Array, valid: Mask) -> Record:
         """A tile ``(band, row, col)``, which may be cut short at the map's edges."""

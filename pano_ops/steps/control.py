@@ -38,7 +38,7 @@ class Control:
         if not len(control.points):
             of_image = f" of {points.images[0]}" if points.images[0] else ""
             raise InputError(f"no point{of_image} has both col,row and lon,lat or x,y. Add control points.")
-        control = replace(control, points=_with_crs(control.points, ground))
+        control = replace(control, points=with_crs(control.points, ground))
         control = control._leaving(screening.repeated(control.points), "are repeated")
         control = control._without(screening.off_map(control.points), "off the map")
         if size:
@@ -93,7 +93,7 @@ def with_heights(points: Points, ground: Ground, datum: str | None) -> Points:
     return replace(points, ground=np.column_stack([x, y, z]), heights=datum)
 
 
-def _with_crs(points: Points, ground: Ground) -> Points:
+def with_crs(points: Points, ground: Ground) -> Points:
     if points.crs:
         return points
     if ground.dem:

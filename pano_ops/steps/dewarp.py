@@ -60,12 +60,15 @@ def dewarp(
     from pano_ops.io.images import open_image
     from pano_ops.warp.mosaic import Mosaic
     from pano_ops.warp.pyramid import Pyramid
+    from pano_ops.warp.tile import Style
 
     image = open_image(source)
     orientation = read_orientation(source) if _is_path(source) and local(source).is_file() else 1
     view = _view(image.name, source, camera, viewport, image.layout.size, orientation, 1.0)
     size = (view.window.right, view.window.bottom)
-    values, valid = Mosaic((replace(view, pyramid=Pyramid(image)),), size, resampling, False).lazy(_TILE_SIDE)
+    values, valid, _ = Mosaic((replace(view, pyramid=Pyramid(image)),), size, Style(resampling)).lazy(
+        _TILE_SIDE
+    )
     colour = {"colour": "rgb" if image.layout.is_rgb else "none"}
     return xr.Dataset({"image": (("band", "y", "x"), values, colour), "valid": (("y", "x"), valid)})
 
@@ -188,4 +191,5 @@ def _as_stored(lens: LensCamera, orientation: int) -> LensCamera:
         "p2": p2,
     }
     values |= {"skew": sensor[0, 1] / sensor[0, 0], "shear": sensor[1, 0] / sensor[1, 1]}
+    values["scan_rotation_rad"] = lens.scan_rotation_rad * round(np.linalg.det(turn))
     return lens._with(size=size, centre_col_px=float(col), centre_row_px=float(row), **values)

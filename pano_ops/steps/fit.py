@@ -34,7 +34,7 @@ from pano_ops.steps.ground import Ground
 
 log = logging.getLogger(__name__)
 
-_RECIPES = {"panoramic": PANORAMIC, "frame": FRAME, "pushbroom": PUSHBROOM, "fisheye": pose.FISHEYE}
+RECIPES = {"panoramic": PANORAMIC, "frame": FRAME, "pushbroom": PUSHBROOM, "fisheye": pose.FISHEYE}
 _MOST_POINTS = 100_000
 
 
@@ -72,8 +72,8 @@ def fit_camera(
     is_assumed, model = not (model or given), given.model if given else model or "panoramic"
     if model not in MODELS:
         raise unknown("model", model, MODELS)
-    own_priors = _own_priors(priors or {}, model)
-    hints = _hints(
+    own_priors = priors_from(priors or {}, model)
+    hints = hints_from(
         known if known and known.model == model else None,
         pixel_size,
         focal_length or (known.focal_mm if known else None),
@@ -95,7 +95,7 @@ def fit_camera(
             if isinstance(given, LensCamera)
             else rpc.correcting(rpcs)
             if rpcs
-            else _RECIPES[model]
+            else RECIPES[model]
         )
         attempt = Attempt(
             recipe, usable, size, Hints() if given else hints, own_priors, rpcs.frame if rpcs else None
@@ -155,7 +155,7 @@ def _require_one_image(points: Points) -> None:
         raise InputError(f"holds {len(points):,} points; the limit is {_MOST_POINTS:,}. Thin them out.")
 
 
-def _hints(preset: Preset | None, pixel_size: float | None, focal_mm: float | None) -> Hints:
+def hints_from(preset: Preset | None, pixel_size: float | None, focal_mm: float | None) -> Hints:
     for flag, value in (("--pixel-size", pixel_size), ("--focal-length", focal_mm)):
         if value is not None and not 0 < value < 1e6:
             raise InputError(f"{flag} is {value}. Give a length above zero.")
@@ -181,7 +181,7 @@ def _hints(preset: Preset | None, pixel_size: float | None, focal_mm: float | No
     )
 
 
-def _own_priors(priors: Mapping[str, float | tuple[float, float]], model: str) -> dict[str, Prior]:
+def priors_from(priors: Mapping[str, float | tuple[float, float]], model: str) -> dict[str, Prior]:
     names = [to_file_units(name, 0)[0] for name in MODELS[model]._parameter_names()]
     converted = {}
     for name, given in priors.items():

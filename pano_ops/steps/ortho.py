@@ -1,15 +1,17 @@
 """From images and their cameras to a lazy map."""
 
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
 import xarray as xr
 
 from pano_ops.errors import InputError, unknown
+from pano_ops.fit.block_report import Adjustment
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import Image, open_image, trimmed
-from pano_ops.io.maps import as_dataset
-from pano_ops.io.paths import PathLike
+from pano_ops.io.maps import as_dataset, with_sources
+from pano_ops.io.paths import PathLike, distinct_stems
 from pano_ops.steps import checks
 from pano_ops.steps.cameras import CameraLike, camera_for, control_of
 from pano_ops.steps.extent import Frame, plan_grid
@@ -19,14 +21,16 @@ from pano_ops.warp.filters import RESAMPLINGS
 from pano_ops.warp.footprint import Footprint
 from pano_ops.warp.mosaic import Mosaic
 from pano_ops.warp.pyramid import Pyramid
+from pano_ops.warp.tile import HIDDEN, Style
 from pano_ops.warp.view import View
 
+_MOST_IMAGES = 20_000
 _MOST_TILES = 500_000
 
 
 def ortho(
     images: "Image | Sequence[Image]",
-    cameras: CameraLike | Sequence[CameraLike | None] | None = None,
+    cameras: CameraLike | Sequence[CameraLike | None] | Adjustment | None = None,
     *,
     dem: DemPaths | None = None,
     height: float | None = None,
@@ -36,6 +40,11 @@ def ortho(
     bounds: Sequence[float] | None = None,
     resampling: str = "bilinear",
     exact: bool = False,
+    blend: bool = True,
+    balance: bool | None = None,
+    feather: float = 32.0,
+    hidden: str = "ignore",
+    sources: bool = False,
     nodata: float | None = None,
     trim: int | Sequence[int] = 0,
     dem_heights: str | None = None,
@@ -44,21 +53,28 @@ def ortho(
 ) -> xr.Dataset:
     """Orthorectify images onto a DEM or a level ``height``, as one lazy mosaic.
 
-    Give one camera for each image, one file for all, or none: then each image has RPCs or a
+    Give one camera for each image, one file for all, an ``Adjustment``, or none: then each has RPCs or a
     ``STEM.camera.json`` beside it. ``bounds`` are left, bottom, right and top in ``crs``.
     ``trim`` leaves out a border of so many pixels: one number, or left, top, right and bottom.
+    Several images are balanced in exposure, and joined along seams ``feather`` pixels wide. Without
+    ``blend`` each pixel is one image's own. ``hidden`` is ignore, fill or mask, for ground that terrain
+    hides. ``sources`` adds ``source (y, x)``, which numbers each pixel's image from 1.
     The result holds ``image (band, y, x)`` and ``valid (y, x)``; no pixel is read until it is computed.
     """
     if resampling not in RESAMPLINGS:
         raise unknown("resampling", resampling, RESAMPLINGS)
+    if hidden not in HIDDEN:
+        raise unknown("treatment of hidden ground", hidden, HIDDEN)
+    if not 0 <= feather <= 10_000:
+        raise InputError(f"--feather is {feather}. Give a width in pixels, from 0 to 10,000.")
     if tile_size < 16:
         raise InputError(f"the tile size is {tile_size}. Give 16 or more; multiples of 512 are quickest.")
     ground = Ground(dem, height, dem_heights, dem_units)
     pictures, given = _paired(images, cameras)
-    sources = [trimmed(open_image(picture, nodata), trim) for picture in pictures]
-    checks.require_alike(sources)
+    opened = [trimmed(open_image(picture, nodata), trim) for picture in pictures]
+    checks.require_alike(opened)
     frames = []
-    for picture, source, camera_like in zip(pictures, sources, given, strict=True):
+    for picture, source, camera_like in zip(pictures, opened, given, strict=True):
         camera = camera_for(picture, camera_like, poses, ground, crs)
         checks.require_same_picture(picture, source, camera)
         footprint = Footprint(camera, ground.terrain(camera.frame.heights))
@@ -70,13 +86,28 @@ def ortho(
     if grid.window.area / tile_size**2 > _MOST_TILES:
         raise InputError(f"the map would have over {_MOST_TILES:,} tiles. Give a larger tile size.")
     views = []
-    for frame, source, window in zip(frames, sources, windows, strict=True):
+    for frame, source, window in zip(frames, opened, windows, strict=True):
         camera, terrain = frame.footprint.camera, frame.footprint.terrain.for_resolution(grid.cell_m)
-        views.append(
-            View(camera, frame.size, MapSurface(grid, camera.frame, terrain), window, Pyramid(source))
-        )
-    values, valid = Mosaic(tuple(views), grid.size, resampling, exact).lazy(tile_size)
-    return as_dataset(grid, values, valid, sources[0].layout.is_rgb)
+        surface, highest_m = MapSurface(grid, camera.frame, terrain), 0.0
+        if hidden != "ignore":
+            highest_m = frame.footprint.highest_m
+        views.append(View(camera, frame.size, surface, window, Pyramid(source), highest_m))
+    is_blended = blend and len(views) > 1
+    style = Style(
+        resampling,
+        exact,
+        is_blended if balance is None else balance,
+        feather if is_blended else None,
+        hidden,
+        sources,
+    )
+    values, valid, numbers = Mosaic(tuple(views), grid.size, style).lazy(tile_size)
+    mosaic = as_dataset(grid, values, valid, opened[0].layout.is_rgb)
+    return (
+        mosaic
+        if numbers is None
+        else with_sources(mosaic, numbers, [Path(source.name).name for source in opened])
+    )
 
 
 def _paired(images: Any, cameras: Any) -> tuple[list[Any], list[Any]]:
@@ -84,8 +115,14 @@ def _paired(images: Any, cameras: Any) -> tuple[list[Any], list[Any]]:
         list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
         for value in (images, cameras)
     )
+    if isinstance(cameras, Adjustment):
+        given = [cameras.fits.get(name) or _left_out(name) for name in distinct_stems(pictures)]
     if not pictures:
         raise InputError("no image is given. Name at least one.")
+    if len(pictures) > _MOST_IMAGES:
+        raise InputError(
+            f"there are {len(pictures):,} images; the limit is {_MOST_IMAGES:,}. Map them in parts."
+        )
     if len(given) not in (0, 1, len(pictures)):
         raise InputError(
             f"there are {len(pictures)} images and {len(given)} cameras. "
@@ -94,3 +131,7 @@ def _paired(images: Any, cameras: Any) -> tuple[list[Any], list[Any]]:
     if len(given) == len(pictures):
         return pictures, given
     return pictures, (given or [None]) * len(pictures)
+
+
+def _left_out(name: str) -> NoReturn:
+    raise InputError(f"{name}: has no camera in this adjustment. Leave it out of the mosaic.")

@@ -4,8 +4,8 @@ Each has axes of its own, x right, y up and z back, which ``turn`` takes to the 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,6 +37,10 @@ class Screen(ABC):
 
     def facing(self, points: Floats, directions: Floats) -> Floats:
         return -directions[..., 2]
+
+    def coarsened(self, factor: int) -> Self:
+        origin, scale = ((first / factor, second / factor) for first, second in (self.origin, self.scale))
+        return replace(self, origin=origin, scale=scale)
 
     @abstractmethod
     def _point(self, across: Floats, up: Floats) -> tuple[Any, Any, Any]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from affine import Affine
 
 from pano_ops.arrays import Array, Floats, Window
 from pano_ops.geodesy.frames import WorldFrame
@@ -17,6 +18,12 @@ class Relief(Protocol):
     def to_cell(self, cols: Floats, rows: Floats) -> tuple[Floats, Floats]: ...
 
     def read(self, window: Window) -> Array: ...
+
+    def from_world(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Points of the camera's frame as a column and row of cells, and a height."""
+
+    @property
+    def cell_px(self) -> float: ...
 
 
 class Surface(Protocol):
@@ -32,6 +39,8 @@ class Surface(Protocol):
     def facing(self, points: Floats, directions: Floats) -> Floats:
         """The cosine between each ray and the surface's downward normal: 1 is the best view."""
 
+    def coarsened(self, factor: int) -> "Surface": ...
+
 
 @dataclass(frozen=True)
 class MapSurface:
@@ -41,7 +50,9 @@ class MapSurface:
 
     @property
     def relief(self) -> Relief | None:
-        return _DemRelief(self.grid, self.terrain) if isinstance(self.terrain, DemTerrain) else None
+        return (
+            _DemRelief(self.grid, self.frame, self.terrain) if isinstance(self.terrain, DemTerrain) else None
+        )
 
     def heights(self, cols: Floats, rows: Floats) -> Floats:
         return self.terrain.sample(self.grid.crs, *self.grid.to_map(cols, rows))
@@ -52,10 +63,20 @@ class MapSurface:
     def facing(self, points: Floats, directions: Floats) -> Floats:
         return -np.sum(self.frame.up(points) * directions, axis=-1)
 
+    def coarsened(self, factor: int) -> "MapSurface":
+        width, height = self.grid.size
+        grid = Grid(
+            self.grid.crs,
+            self.grid.transform * Affine.scale(factor),
+            (-(-width // factor), -(-height // factor)),
+        )
+        return MapSurface(grid, self.frame, self.terrain.for_resolution(grid.cell_m))
+
 
 @dataclass(frozen=True)
 class _DemRelief:
     grid: Grid
+    frame: WorldFrame
     terrain: DemTerrain
 
     def to_cell(self, cols: Floats, rows: Floats) -> tuple[Floats, Floats]:
@@ -63,3 +84,11 @@ class _DemRelief:
 
     def read(self, window: Window) -> Array:
         return self.terrain.read(window)
+
+    def from_world(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        x, y, height = self.frame.to_crs(self.frame.crs, points)
+        return *self.terrain.to_cell(self.frame.crs, x, y), height
+
+    @property
+    def cell_px(self) -> float:
+        return self.terrain.cell_m / self.grid.cell_m

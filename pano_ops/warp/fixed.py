@@ -2,6 +2,7 @@
 
 import math
 import threading
+import uuid
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,7 +28,7 @@ _building = threading.Lock()
 
 class FixedWarp:
     def __init__(self, view: View, resampling: str) -> None:
-        self._view, self._resampling = view, resampling
+        self._view, self._resampling, self._identity = view, resampling, uuid.uuid4().hex
         self.size: Size = (view.window.right, view.window.bottom)
         self._planes: dict[Any, _PlaneWarp] = {}
         if max(*self.size, *view.size) > _LONGEST_SIDE or view.window.area > _MOST_PIXELS:
@@ -37,7 +38,7 @@ class FixedWarp:
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FixedWarp, (self._view, self._resampling)
+        return _arrived, (self._identity, self._view, self._resampling)
 
     @property
     def valid(self) -> Mask:
@@ -117,6 +118,18 @@ class _PlaneWarp:
                 table_kernels.bilinear(*table, np.float32(0.5 * limits[0]))
             else:
                 table_kernels.cubic(*table, picture.shape, filters.table("cubic", 0.0), limits)
+
+
+_latest: dict[str, FixedWarp] = {}
+
+
+def _arrived(identity: str, view: View, resampling: str) -> FixedWarp:
+    """A worker process keeps the warp that it last met, so that its table is built once there too."""
+    with _building:
+        if identity not in _latest:
+            _latest.clear()
+            _latest[identity] = FixedWarp(view, resampling)
+        return _latest[identity]
 
 
 def _rung(scale: float) -> int:

@@ -36,6 +36,10 @@ class Footprint:
     def is_cut_off(self) -> bool:
         return bool((~self._kept & np.isfinite(self.camera.pixel_to_ray(self._pixels)[1][:, 0])).any())
 
+    @cached_property
+    def highest_m(self) -> float:
+        return (self._rays(self._pixels[self._kept]).height_range or (0.0, self._level_m))[1]
+
     def pixel_side(self, crs: str) -> float:
         """The median side of a pixel on the ground, in the units of a CRS."""
         pixels = self._pixels[4 * _PER_EDGE :][self._kept[4 * _PER_EDGE :]]

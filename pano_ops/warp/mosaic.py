@@ -1,4 +1,4 @@
-"""Tiles of a mosaic, and the lazy arrays made of them."""
+"""The lazy arrays of a mosaic."""
 
 import operator
 import uuid
@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-from pano_ops.arrays import Array, Mask, Size, Window
-from pano_ops.warp.lattice import cells_in
-from pano_ops.warp.pyramid import Layout
-from pano_ops.warp.resample import resample
+from pano_ops.arrays import Size, Window
+from pano_ops.warp.guides import planned
+from pano_ops.warp.sketch import reduction, sketched
+from pano_ops.warp.tile import Style, painted
 from pano_ops.warp.view import View
 
 
@@ -23,57 +23,51 @@ class Mosaic:
 
     views: tuple[View, ...]
     size: Size
-    resampling: str
-    exact: bool
+    style: Style
 
-    def lazy(self, tile_side: int) -> tuple[da.Array, da.Array]:
-        """Values ``(band, row, col)``, and where they are valid. Each task carries only its own views."""
+    def lazy(self, tile_side: int) -> tuple[da.Array, da.Array, da.Array | None]:
+        """Values ``(band, row, col)``, where they are valid, and their sources if the style asks for them.
+
+        Each tile's task carries only its own views. A blended mosaic is first planned on coarse sketches.
+        """
         assert self.views[0].pyramid
         layout, whole = self.views[0].pyramid.source.layout, Window(0, 0, *self.size)
-        touching: dict[Window, list[View]] = {block: [] for block in whole.blocks(tile_side, tile_side)}
-        for view in self.views:
+        shown = {number: view for number, view in enumerate(self.views, 1) if view.window.area}
+        touching: dict[Window, dict[int, View]] = {block: {} for block in whole.blocks(tile_side, tile_side)}
+        for number, view in shown.items():
             for block in view.window.overlap(whole).blocks(tile_side, tile_side):
-                touching[block].append(view)
-        warp, values, valid = (f"{name}-{uuid.uuid4().hex}" for name in ("warp", "image", "valid"))
-        layers: dict[str, dict[Any, Any]] = {warp: {}, values: {}, valid: {}}
+                touching[block][number] = view
+        warp, guide = (f"{name}-{uuid.uuid4().hex}" for name in ("warp", "guide"))
+        tasks = self._planning(shown, guide)
+        is_planned = bool(tasks)
         for block, views in touching.items():
-            place = (block.top // tile_side, block.left // tile_side)
-            task = partial(_tile, views, block.overlap(whole), layout, self.resampling, self.exact)
-            layers[warp][warp, *place] = (task,)
-            layers[values][values, 0, *place] = (operator.getitem, (warp, *place), 0)
-            layers[valid][valid, *place] = (operator.getitem, (warp, *place), 1)
-
-        def array(name: str, chunks: Any, dtype: Any) -> da.Array:
-            graph = HighLevelGraph({warp: layers[warp], name: layers[name]}, {warp: set(), name: {warp}})
-            return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
-
+            guides = [(guide, number) for number in views] if is_planned else []
+            task = partial(painted, views, block.overlap(whole), layout, self.style)
+            tasks[warp, block.top // tile_side, block.left // tile_side] = (task, guides)
         chunks = da.core.normalize_chunks(tile_side, whole.shape)
-        return array(values, ((layout.bands,), *chunks), layout.dtype), array(valid, chunks, bool)
 
+        def array(part: int, dtype: Any, *bands: tuple[int]) -> da.Array:
+            name, places = f"part{part}-{warp}", np.ndindex(*map(len, chunks))
+            layer = {
+                (name, *[0] * len(bands), *place): (operator.getitem, (warp, *place), part)
+                for place in places
+            }
+            graph = HighLevelGraph({warp: tasks, name: layer}, {warp: set(), name: {warp}})
+            return da.Array(graph, name, (*bands, *chunks), meta=np.empty((0,) * (2 + len(bands)), dtype))
 
-def _tile(
-    views: list[View], tile: Window, layout: Layout, resampling: str, exact: bool
-) -> tuple[Array, Mask]:
-    """Each pixel comes from the view that looks at it most squarely."""
-    values, valid = np.zeros((layout.bands, *tile.shape), layout.dtype), np.zeros(tile.shape, bool)
-    if layout.dtype.kind == "f":
-        values[:] = np.nan
-    best = np.full(tile.shape, -np.inf, np.float32) if len(views) > 1 else None
-    for view in views:
-        for cell in cells_in(view, tile, exact=exact, rated=best is not None):
-            shared = cell.window.overlap(tile)
-            here, there = shared.within(tile), shared.within(cell.window)
-            if best is not None:
-                quality = cell.quality()[there]
-                better = quality > best[here]
-                if not better.any():
-                    continue
-            if (pixels := resample(cell, resampling)) is None:
-                continue
-            wins = pixels.mask()[there]
-            if best is not None:
-                wins = wins & better
-                np.copyto(best[here], quality, where=wins)
-            np.copyto(values[:, *here], pixels.values[:, *there], where=True if wins.all() else wins)
-            valid[here] |= wins
-    return values, valid
+        return (
+            array(0, layout.dtype, (layout.bands,)),
+            array(1, bool),
+            array(2, np.uint16) if self.style.sources else None,
+        )
+
+    def _planning(self, views: dict[int, View], guide: str) -> dict[Any, Any]:
+        style = self.style
+        if not (style.balance or (style.feather_px is not None and len(views) > 1)):
+            return {}
+        factor, sketch, plan = reduction(list(views.values()), self.size), f"sketch-{guide}", f"plan-{guide}"
+        tasks: dict[Any, Any] = {
+            (sketch, number): (partial(sketched, view, factor),) for number, view in views.items()
+        }
+        tasks[plan] = (partial(planned, factor, style.balance, style.feather_px), list(tasks))
+        return tasks | {(guide, number): (operator.getitem, plan, at) for at, number in enumerate(views)}

@@ -23,6 +23,7 @@ class View:
     surface: Surface
     window: Window
     pyramid: Pyramid | None = None
+    highest_m: float = 0.0  # of the ground under its rays
 
     def to_pixel(self, points: Floats) -> Floats:
         return self.camera.world_to_pixel(points) * self._zoom
@@ -30,6 +31,10 @@ class View:
     def quality(self, points: Floats, pixels: Floats) -> Floats:
         """How squarely the image looks at points; the best view of a place goes into the mosaic."""
         return self.surface.facing(points, self.camera.pixel_to_ray(pixels / self._zoom)[1])
+
+    def origins(self, points: Floats) -> Floats:
+        """Where the rays that see these points start."""
+        return self.camera.pixel_to_ray(self.camera.world_to_pixel(points))[0]
 
     @property
     def _zoom(self) -> Floats:

@@ -1,0 +1,162 @@
+"""Solves a block with the one solver: robustly first, then without its blunders."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Mask
+from pano_ops.fit.block import Block
+from pano_ops.fit.network import FIXED, FREE, Network, Unknown
+from pano_ops.fit.solver import Solution, solve
+from pano_ops.surfaces.terrain import DemTerrain
+
+_BLUNDER_SIGMAS = 5.0
+_SMALLEST_BLUNDER_PX = 1.0
+_LEAST_NOISE = 0.02
+_LOOSE_HEIGHT_M = 5000.0  # keeps a tie between nearly parallel rays from running away
+_MEDIAN_OF_DISTANCE = math.sqrt(2 * math.log(2))
+
+
+@dataclass(frozen=True)
+class Solved:
+    """With the adjusted cameras. ``used`` and ``blunders`` mark measurements, and ``voids`` points."""
+
+    block: Block
+    points: Floats
+    used: Mask
+    blunders: Mask
+    voids: Mask
+    noise: float
+    sigmas: dict[tuple[int, str], float]
+
+
+def adjusted(block: Block, *, roughly: bool = False) -> Solved:
+    """Members that have no camera are left as they are. ``roughly`` stops after the robust rounds."""
+    offered = np.array([member.camera is not None for member in block.members])[block.image]
+    offered &= ~block.is_check[block.point]
+    points = block.located(offered)
+    misses = block.misses(points)
+    used = _supported(block, offered & np.isfinite(misses[:, 0]))
+    nothing = np.zeros(len(block.ids), bool)
+    state = Solved(block, points, used, offered & np.isnan(misses[:, 0]), nothing, 1.0, {})
+    if not used.any():
+        return state
+    # The loss starts wide, so that a poor start is not mistaken for blunders, and narrows with the noise.
+    noise = max(_noise(state, misses), 1.0)
+    for _ in range(8):
+        state = _solved(replace(state, noise=noise), robust=True)
+        misses = state.block.misses(state.points)
+        noise = _noise(state, misses)
+        if noise > 0.6 * state.noise:
+            break
+    if roughly:
+        return state
+    voids = _over_voids(state)
+    distances = np.linalg.norm(misses / np.maximum(block.pixel_sigma, 1e-3), axis=1)
+    is_far = ~(distances <= _BLUNDER_SIGMAS * noise) & ~(
+        np.linalg.norm(misses, axis=1) <= _SMALLEST_BLUNDER_PX
+    )
+    blunders = state.blunders | (used & is_far)
+    used = _supported(block, used & ~blunders & ~voids[block.point])
+    state = replace(state, used=used, blunders=blunders, voids=voids, noise=noise)
+    return _solved(state, robust=False) if used.any() else state
+
+
+def _supported(block: Block, used: Mask) -> Mask:
+    """A tie needs two images."""
+    return used & (~block.is_tie | (block.count(used) > 1))[block.point]
+
+
+def _noise(state: Solved, misses: Floats) -> float:
+    """From the median miss, allowing for the share of it that a tie's own coordinates absorb."""
+    block, used = state.block, state.used
+    equations = 2 * block.count(used)[block.point[used]]
+    spare = np.where(block.is_tie[block.point[used]], 1 - (2.5 if block.terrain else 3) / equations, 1)
+    distances = np.linalg.norm(misses[used] / np.maximum(block.pixel_sigma[used], 1e-3), axis=1)
+    typical = np.median(np.nan_to_num(distances, nan=1e6) / np.sqrt(spare))
+    return max(float(typical) / _MEDIAN_OF_DISTANCE, _LEAST_NOISE)
+
+
+def _over_voids(state: Solved) -> Mask:
+    block = state.block
+    if not isinstance(block.terrain, DemTerrain):
+        return state.voids
+    x, y, _ = block.frame.to_crs(block.frame.crs, state.points)
+    return (
+        block.is_tie
+        & block.terrain.covers(block.frame.crs, x, y)
+        & np.isnan(block.terrain_under(state.points))
+    )
+
+
+def _solved(state: Solved, *, robust: bool) -> Solved:
+    block, used = state.block, state.used
+    members, camera_index = np.unique(block.image[used], return_inverse=True)
+    kept, point_index = np.unique(block.point[used], return_inverse=True)
+    points, point_sigma, slope = _held_points(block, state.points[kept], kept)
+    network = Network(
+        cameras=tuple(camera for index in members if (camera := block.members[index].camera)),
+        unknowns=_unknowns(block, members.tolist()),
+        points=points,
+        point_sigma=point_sigma,
+        camera_index=camera_index,
+        point_index=point_index,
+        pixels=block.pixels[used],
+        pixel_sigma=block.pixel_sigma[used] * state.noise,
+        frame=block.frame,
+        point_slope=slope,
+        first_points=state.points[kept],
+    )
+    tolerance = (2e-3 if robust else 1e-5) * len(network.pixels)
+    solution = solve(network, robust_sigmas=3.0 if robust else None, tolerance=tolerance, most_steps=40)
+    changed = {
+        int(i): replace(block.members[i], camera=camera)
+        for i, camera in zip(members, solution.cameras, strict=True)
+    }
+    every_point = state.points.copy()
+    every_point[kept] = solution.points
+    sigmas = _sigmas(network, solution, members.tolist())
+    return replace(state, block=block.with_members(changed), points=every_point, sigmas=sigmas)
+
+
+def _held_points(block: Block, points: Floats, kept: np.ndarray) -> tuple[Floats, Floats, Floats]:
+    """Where each point is believed to be, how firmly, and the slope of the terrain that holds it."""
+    is_tie = block.is_tie[kept, None]
+    under, slope = block.terrain_under(points), np.zeros((len(points), 2))
+    if isinstance(block.terrain, DemTerrain):
+        steps = np.eye(3)[:2, None] * block.terrain.cell_m / 2
+        rise = block.terrain_under(points + steps) - block.terrain_under(points - steps)
+        slope = np.nan_to_num(rise.T / block.terrain.cell_m) * is_tie
+    believed = np.column_stack([points[:, :2], np.where(np.isnan(under), points[:, 2], under)])
+    sigma = np.full_like(points, FREE)
+    sigma[:, 2] = np.where(np.isnan(under), _LOOSE_HEIGHT_M, block.terrain_sigma_m)
+    return (
+        np.where(is_tie, believed, block.ground[kept]),
+        np.where(is_tie, sigma, block.ground_sigma[kept]),
+        slope,
+    )
+
+
+def _unknowns(block: Block, members: list[int]) -> tuple[Unknown, ...]:
+    owners: dict[tuple[object, str], list[int]] = {}
+    for camera, index in enumerate(members):
+        member = block.members[index]
+        for name in member.priors:
+            owners.setdefault(
+                (("family", member.family) if name in member.shared else camera, name), []
+            ).append(camera)
+    return tuple(
+        Unknown(name, tuple(cameras), block.members[members[cameras[0]]].priors[name])
+        for (_, name), cameras in owners.items()
+    )
+
+
+def _sigmas(network: Network, solution: Solution, members: list[int]) -> dict[tuple[int, str], float]:
+    spreads = np.sqrt(np.diag(solution.covariance))
+    return {
+        (members[camera], unknown.name): float(spread)
+        for unknown, spread in zip(network.unknowns, spreads, strict=False)
+        for camera in unknown.cameras
+        if unknown.prior.sigma != FIXED
+    }

@@ -1,0 +1,56 @@
+"""An adjustment on disk: a camera file for each image, the report, and every residual."""
+
+import csv
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from pano_ops.fit.block_report import Adjustment
+from pano_ops.io.camera_json import claim_camera, write_camera
+from pano_ops.io.cells import as_text
+from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.paths import PathLike, local
+
+_ROWS_AT_ONCE = 50_000
+
+
+def claim_adjustment(
+    names: Iterable[str], folder: PathLike, overwrite: bool, job: str | None
+) -> tuple[Output, Output]:
+    """The report and the residuals, once nothing stands in the way of them or of the cameras."""
+    for name in names:
+        claim_camera(local(folder) / f"{name}.camera.json", overwrite, job)
+    report, residuals = (local(folder) / name for name in ("adjustment.json", "residuals.csv"))
+    return Output.claim(report, overwrite, job, _read_stamp), Output.claim(
+        residuals, overwrite, job, _read_stamp
+    )
+
+
+def write_adjustment(
+    adjustment: Adjustment, folder: PathLike, *, overwrite: bool = False, job: str | None = None
+) -> Path:
+    """Write ``STEM.camera.json`` for each image, ``adjustment.json`` and ``residuals.csv``."""
+    report, residuals = claim_adjustment(adjustment.fits, folder, overwrite, job)
+    for name, fit in adjustment.fits.items():
+        write_camera(fit, local(folder) / f"{name}.camera.json", overwrite=overwrite, job=job)
+    # The report holds the stamp of both, so that the table stays a plain one.
+    with report.staged() as report_file, residuals.staged() as table_file:
+        report_file.write_text(json.dumps(adjustment.summary() | {STAMP_KEY: report.stamp}, indent=1) + "\n")
+        with table_file.open("w", newline="", encoding="utf-8") as file:
+            table, columns = csv.writer(file, lineterminator="\n"), adjustment.residuals()
+            table.writerow(columns)
+            for start in range(0, len(columns["id"]), _ROWS_AT_ONCE):
+                parts = (column[start : start + _ROWS_AT_ONCE] for column in columns.values())
+                cells = (
+                    part.round(4).tolist() if part.dtype.kind == "f" else map(as_text, part.tolist())
+                    for part in parts
+                )
+                table.writerows(zip(*cells, strict=True))
+    return local(folder)
+
+
+def _read_stamp(path: Path) -> str | None:
+    try:
+        return json.loads(path.with_name("adjustment.json").read_bytes())[STAMP_KEY]
+    except (LookupError, OSError, RecursionError, TypeError, ValueError):
+        return None
