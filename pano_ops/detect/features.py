@@ -1,10 +1,12 @@
 """Matches pictures whose geometry is unknown, by SIFT features that agree with their neighbours."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from pano_ops.arrays import Array, Floats, Mask, Size
 from pano_ops.detect.grey import blurred
@@ -21,6 +23,7 @@ _SLACK_PX = 1.5  # of the copies that were searched
 _FEWEST_MATCHES = 12
 _MOST_MATCHES = 300
 _BORDER_SHARE = 0.15
+_JURY = 200
 
 
 class Features(NamedTuple):
@@ -68,7 +71,10 @@ def match_features(first: Features, second: Features, size: Size) -> Floats:
         if len(matches) < _FEWEST_MATCHES:
             return none
         kept = _supported(matches, turns)
-    matches = matches[kept]
+    matches, turns = matches[kept], turns[kept]
+    if len(matches) < _FEWEST_MATCHES:
+        return none
+    matches = matches[_with_the_majority(matches, turns)]
     for _ in range(2):
         matches = matches[agreeing(matches[:, 0], matches[:, 1], _SLACK_PX)]
     return matches[spread(matches[:, 0], _MOST_MATCHES)[0]] if len(matches) >= _FEWEST_MATCHES else none
@@ -101,15 +107,26 @@ def _alike(first: Features, second: Features) -> tuple[Features, Features]:
 def _supported(matches: Floats, turns: Array) -> Mask:
     """Whether enough neighbours lie and turn as each match's own scale and angle predict."""
     near = nearest(matches[:, 0], _NEIGHBOURS)
-    ours, theirs = (matches[..., 0] + 1j * matches[..., 1]).T
-    predicted, found = (ours[near] - ours[:, None]) * turns[:, None], theirs[near] - theirs[:, None]
-    lie_right = np.abs(found - predicted) <= _MOST_STRAIN * np.abs(predicted) + _SLACK_PX
+    lie_right = _lie_as_predicted(matches, turns, near, _MOST_STRAIN)
     turn_right = np.abs(turns[near] / turns[:, None] - 1) <= 1.5 * _MOST_STRAIN
     return np.asarray((lie_right & turn_right).sum(axis=1) >= _LEAST_SUPPORT)
 
 
+def _with_the_majority(matches: Floats, turns: Array) -> Mask:
+    """A patch of ground that looks like another is consistent in itself, but not with its wider region."""
+    jury = np.arange(0, len(matches), math.ceil(len(matches) / _JURY))
+    near = jury[KDTree(matches[jury, 0]).query(matches[:, 0], max(len(jury) // 4, _FEWEST_MATCHES))[1]]
+    return np.asarray(_lie_as_predicted(matches, turns, near, 1.5 * _MOST_STRAIN).mean(axis=1) > 0.5)
+
+
+def _lie_as_predicted(matches: Floats, turns: Array, others: Array, strain: float) -> Mask:
+    ours, theirs = (matches[..., 0] + 1j * matches[..., 1]).T
+    predicted, found = (ours[others] - ours[:, None]) * turns[:, None], theirs[others] - theirs[:, None]
+    return np.abs(found - predicted) <= strain * np.abs(predicted) + _SLACK_PX
+
+
 def _on_shared_border(matches: Floats, size: Size) -> Mask:
-    """Titles and fiducial marks recur in place on every frame. Ground that did would match in the middle too."""
+    """Titles and fiducial marks recur in place on every frame. Ground that did would fill the middle too."""
     in_place = (np.abs(matches[:, 1] - matches[:, 0]) < _BORDER_SHARE * min(size)).all(axis=1)
     inner = (np.abs(matches[:, 0] / size - 0.5) < 0.5 - _BORDER_SHARE).all(axis=1)
     return in_place & ((in_place & inner).sum() < 0.2 * in_place.sum())

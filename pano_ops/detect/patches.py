@@ -70,7 +70,7 @@ def rough_offset(template: Array, area: Array) -> Floats | None:
 
 
 def best_texture(template: Array, others: list[Array]) -> Floats | None:
-    """The middle of a window that pins both axes, and is whole in the first other patch and most of the rest."""
+    """The middle of a window that pins both axes, whole in the first other patch and most of the rest."""
     values, window = np.nan_to_num(template), (2 * HALF_WINDOW + 1,) * 2
     down, right = np.gradient(values)
     xx, xy, yy = (cv2.blur(product, window) for product in (right * right, right * down, down * down))

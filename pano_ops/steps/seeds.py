@@ -1,13 +1,15 @@
 """Decides which images to compare when nothing says where they lie, and compares them."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
-from itertools import chain
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
 from pano_ops import progress
-from pano_ops.arrays import Floats, Window
+from pano_ops.arrays import Array, Floats, Size, Window
+from pano_ops.detect.context import surroundings_agree, thumbnail
 from pano_ops.detect.features import Features, find_features, match_features
 from pano_ops.detect.grey import brightness
 from pano_ops.io.parallel import run, task
@@ -27,12 +29,21 @@ _BATCH = 8
 _MOST_REMEMBERED = 2**28  # bytes of descriptors
 
 
+class _Sketch(NamedTuple):
+    """What is kept of an image's reduced copy."""
+
+    reduction: int
+    size: Size
+    features: Features
+    thumbnail: Array
+
+
 class Seeding:
     """Images are known by their place in ``sources``. Those not ``wanted`` count as joined already."""
 
     def __init__(self, sources: Sequence[PixelSource], wanted: Collection[int]) -> None:
         self._sources, self._wanted = sources, sorted(wanted)
-        self._features: dict[int, Features] = {}
+        self._sketches: dict[int, _Sketch] = {}
         self._matches: dict[Pair, Floats] = {}
         self._partners = np.zeros(len(sources), int)
         self._groups = np.full(len(sources), -1)
@@ -71,13 +82,9 @@ class Seeding:
         if not (new := sorted(pair for pair in ordered if pair not in self._matches)):
             return
         self._load(sorted(set(chain(*new))))
-        tasks = []
-        for first, second in new:
-            layout = self._sources[first].layout
-            size = layout.window(_level(layout)).shape[::-1]
-            tasks.append(task(match_features, self._features[first], self._features[second], size))
+        tasks = [task(_matched, self._sketches[first], self._sketches[second]) for first, second in new]
         for pair, found in zip(new, run(tasks, _LABEL, (self._share, self._share)), strict=True):
-            self._matches[pair] = found * [[2 ** _level(self._sources[image].layout)] for image in pair]
+            self._matches[pair] = found
             if len(found):
                 self._partners[list(pair)] += 1
                 # A group goes by its last member, so that one which has grown gets another turn to join.
@@ -86,14 +93,18 @@ class Seeding:
 
     def _load(self, images: list[int]) -> None:
         """Those that were needed longest ago are forgotten."""
-        pieces = {image: _pieces(self._sources[image]) for image in images if image not in self._features}
-        found = iter(run(list(chain(*pieces.values())), _LABEL, (self._share, self._share)))
+        pyramids = [Pyramid(self._sources[image]) for image in images if image not in self._sketches]
+        tasks = [
+            task(_piece_sketched, one, piece) for one in pyramids for piece in _pieces(one.source.layout)
+        ]
+        parts = iter(run(tasks, _LABEL, (self._share, self._share)))
         for image in images:
-            known = self._features.pop(image, None)
-            self._features[image] = known or Features.joined([next(found) for _ in pieces[image]])
-        for image in list(self._features)[: -len(images)]:
-            if sum(kept.descriptors.nbytes for kept in self._features.values()) > _MOST_REMEMBERED:
-                del self._features[image]
+            self._sketches[image] = self._sketches.pop(image, None) or _joined(
+                self._sources[image].layout, parts
+            )
+        for image in list(self._sketches)[: -len(images)]:
+            if sum(kept.features.descriptors.nbytes for kept in self._sketches.values()) > _MOST_REMEMBERED:
+                del self._sketches[image]
 
 
 def _level(layout: Layout) -> int:
@@ -102,15 +113,33 @@ def _level(layout: Layout) -> int:
     return math.ceil(math.log2(excess))
 
 
-def _pieces(source: PixelSource) -> list[object]:
-    level, pyramid = _level(source.layout), Pyramid(source)
-    pieces = source.layout.window(level).blocks(_PIECE_SIDE, _PIECE_SIDE)
-    return [task(_features_in, pyramid, level, piece) for piece in pieces]
+def _pieces(layout: Layout) -> list[Window]:
+    whole = layout.window(_level(layout))
+    return [piece.overlap(whole) for piece in whole.blocks(_PIECE_SIDE, _PIECE_SIDE)]
 
 
-def _features_in(pyramid: Pyramid, level: int, piece: Window) -> Features:
+def _piece_sketched(pyramid: Pyramid, piece: Window) -> tuple[Features, Array]:
+    level = _level(pyramid.source.layout)
     window = piece.grown(_PIECE_MARGIN).overlap(pyramid.source.layout.window(level))
     pixels = pyramid.read(level, window)
-    found = find_features(brightness(pixels.values), pixels.mask())
+    plane, valid = brightness(pixels.values), pixels.mask()
+    found = find_features(plane, valid)
     places = found.pixels + window[:2]
-    return found._replace(pixels=places).take(((places >= piece[:2]) & (places < piece[2:])).all(axis=1))
+    own = found._replace(pixels=places).take(((places >= piece[:2]) & (places < piece[2:])).all(axis=1))
+    return own, thumbnail(plane[piece.within(window)], valid[piece.within(window)])
+
+
+def _joined(layout: Layout, parts: Iterator[tuple[Features, Array]]) -> _Sketch:
+    """From as many parts as the image has pieces."""
+    level, pieces = _level(layout), _pieces(layout)
+    features, thumbnails = zip(*islice(parts, len(pieces)), strict=True)
+    across = sum(piece.top == 0 for piece in pieces)
+    whole = np.vstack([np.hstack(thumbnails[i : i + across]) for i in range(0, len(pieces), across)])
+    return _Sketch(2**level, layout.window(level).shape[::-1], Features.joined(features), whole)
+
+
+def _matched(first: _Sketch, second: _Sketch) -> Floats:
+    matches = match_features(first.features, second.features, first.size)
+    if len(matches) and not surroundings_agree(first.thumbnail, second.thumbnail, matches):
+        return matches[:0]
+    return matches * [[first.reduction], [second.reduction]]
