@@ -97,11 +97,12 @@ def _alike(first: Features, second: Features) -> tuple[Features, Features]:
     cv2.setRNGSeed(0)  # the trees are random, and each thread has a generator of its own
     trees = cv2.flann.Index(second.descriptors.astype(np.float32), {"algorithm": 1, "trees": 4})
     found, squares = trees.knnSearch(first.descriptors.astype(np.float32), 2, params={"checks": 64})
+    likest = found[:, 0].astype(int)
     rows = np.flatnonzero(squares[:, 0] < _MOST_RIVALRY**2 * squares[:, 1])
     rows = rows[np.argsort(squares[rows, 0], kind="stable")]
-    for pixels in (first.pixels, second.pixels[found[:, 0]]):
+    for pixels in (first.pixels, second.pixels[likest]):
         rows = rows[np.sort(np.unique(pixels[rows], axis=0, return_index=True)[1])]
-    return first.take(rows), second.take(found[rows, 0])
+    return first.take(rows), second.take(likest[rows])
 
 
 def _supported(matches: Floats, turns: Array) -> Mask:

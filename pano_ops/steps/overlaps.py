@@ -119,7 +119,8 @@ def _nearby(covers: Sequence[_Cover], space: TangentFrame) -> dict[int, list[int
     """For each image, those whose bounding spheres touch its own."""
     centres, radii = {}, {}
     for index, cover in enumerate(covers):
-        points = space.from_crs(cover.crs, *cover.lattice.reshape(-1, 2).T, 0.0)
+        x, y = cover.lattice.reshape(-1, 2).T
+        points = space.from_crs(cover.crs, x, y, 0.0)
         if len(points := points[np.isfinite(points[:, 0])]):
             centres[index] = points.mean(axis=0)
             radii[index] = float(np.linalg.norm(points - centres[index], axis=1).max())
@@ -163,7 +164,9 @@ def _cells_seen(cover: _Cover, other: Shot) -> Floats:
     def corners(nodes: Floats) -> Floats:
         return np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, :-1], nodes[1:, 1:]], axis=2)
 
-    points = other.camera.frame.from_crs(cover.crs, *np.moveaxis(cover.lattice, -1, 0), cover.heights)
+    points = other.camera.frame.from_crs(
+        cover.crs, cover.lattice[..., 0], cover.lattice[..., 1], cover.heights
+    )
     pixels, cells = corners(other.camera.world_to_pixel(points)), corners(cover.lattice)
     touches = (np.fmax.reduce(pixels, axis=2) > 0) & (np.fmin.reduce(pixels, axis=2) < other.camera.size)
     return cells[touches.all(axis=-1) & np.isfinite(cells).all(axis=(2, 3))]
@@ -196,7 +199,7 @@ def _without_repeats(overlaps: list[Overlap], space: TangentFrame) -> list[Overl
     served: dict[frozenset[int], list[Floats]] = {}
     kept = []
     for overlap in sorted((o for o in overlaps if len(o.places)), key=lambda o: float(np.median(o.gaps_m))):
-        points = space.from_crs(overlap.crs, *overlap.places.T, 0.0)
+        points = space.from_crs(overlap.crs, overlap.places[:, 0], overlap.places[:, 1], 0.0)
         if earlier := served.get(frozenset(overlap.shots[:2])):
             is_new = KDTree(np.concatenate(earlier)).query(points)[0] > 0.7 * overlap.gaps_m
             overlap, points = overlap.take(is_new), points[is_new]

@@ -99,9 +99,8 @@ class Seeding:
         ]
         parts = iter(run(tasks, _LABEL, (self._share, self._share)))
         for image in images:
-            self._sketches[image] = self._sketches.pop(image, None) or _joined(
-                self._sources[image].layout, parts
-            )
+            known = self._sketches.pop(image) if image in self._sketches else None
+            self._sketches[image] = known or _joined(self._sources[image].layout, parts)
         for image in list(self._sketches)[: -len(images)]:
             if sum(kept.features.descriptors.nbytes for kept in self._sketches.values()) > _MOST_REMEMBERED:
                 del self._sketches[image]
@@ -125,7 +124,8 @@ def _piece_sketched(pyramid: Pyramid, piece: Window) -> tuple[Features, Array]:
     plane, valid = brightness(pixels.values), pixels.mask()
     found = find_features(plane, valid)
     places = found.pixels + window[:2]
-    own = found._replace(pixels=places).take(((places >= piece[:2]) & (places < piece[2:])).all(axis=1))
+    inside = ((places >= piece[:2]) & (places < piece[2:])).all(axis=1)
+    own = found._replace(pixels=places).take(np.flatnonzero(inside))
     return own, thumbnail(plane[piece.within(window)], valid[piece.within(window)])
 
 

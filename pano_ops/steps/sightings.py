@@ -63,7 +63,8 @@ class _Site:
 
     def patch(self, shot: Shot, reach: int, shift: Floats) -> Array:
         side, (left, top) = 2 * reach + 1, self.to_map(np.full(2, -reach - 0.5))
-        grid = Grid(self.crs, Affine(*self.axes[0], left, *self.axes[1], top), (side, side))
+        (a, b), (d, e) = self.axes
+        grid = Grid(self.crs, Affine(a, b, left, d, e, top), (side, side))
         surface = MapSurface(grid, shot.camera.frame, shot.terrain)
         view = _ShiftedView(shot.camera, shot.size, surface, grid.window, shot.pyramid, shift=shift)
         plane = np.full((side, side), np.nan, np.float32)

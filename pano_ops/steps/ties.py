@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def match_ties(
 
 def _sighted(shots: Sequence[Shot], overlap: Overlap, search_px: float) -> list[list[Sighting]]:
     return [
-        sightings([shots[index] for index in np.flatnonzero(seen)], overlap.crs, place, search_px)
+        sightings(list(compress(shots, seen)), overlap.crs, place, search_px)
         for place, seen in zip(overlap.places, overlap.seen, strict=True)
     ]
 
