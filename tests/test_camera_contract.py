@@ -12,6 +12,7 @@ from pano_ops.cameras import MODELS, FisheyeCamera, FrameCamera, MirrorCamera, P
 from pano_ops.cameras.contract import from_file_units
 from pano_ops.cameras.curves import Curve
 from pano_ops.cameras.lens import POSE
+from pano_ops.cameras.optical_bar import OpticalBarCamera
 from pano_ops.cameras.pushbroom import PushbroomCamera
 from pano_ops.geodesy.frames import TangentFrame
 
@@ -114,6 +115,20 @@ PUSHBROOM = PushbroomCamera(
 EXAMPLES = {
     "fisheye": FISHEYE,
     "mirror": MIRROR,
+    "optical bar": OpticalBarCamera(
+        **{name: getattr(PANORAMIC, name) for name in ("frame", "size", "up_m", "focal_px", "nod_rate")},
+        east_m=30.0,
+        north_m=-20.0,
+        omega_rad=0.26,
+        phi_rad=-0.03,
+        kappa_rad=0.2,
+        travel_east_m=-600.0,
+        travel_north_m=3000.0,
+        sine_fmc=0.014,
+        centre_col_px=3400.0,
+        centre_row_px=260.0,
+        fmc_falloff=(1e-3, 4e-6),
+    ),
     "panoramic": PANORAMIC,
     "panoramic, mirrored along the rows": replace(
         PANORAMIC,

@@ -4,6 +4,7 @@ from pano_ops.cameras.contract import Camera
 from pano_ops.cameras.fisheye import FisheyeCamera
 from pano_ops.cameras.frame import FrameCamera
 from pano_ops.cameras.mirror import MirrorCamera
+from pano_ops.cameras.optical_bar import OpticalBarCamera
 from pano_ops.cameras.panoramic import PanoramicCamera
 from pano_ops.cameras.pushbroom import PushbroomCamera
 from pano_ops.cameras.rpc import RpcCamera
@@ -14,6 +15,7 @@ __all__ = [
     "FisheyeCamera",
     "FrameCamera",
     "MirrorCamera",
+    "OpticalBarCamera",
     "PanoramicCamera",
     "PushbroomCamera",
     "RpcCamera",
@@ -21,5 +23,13 @@ __all__ = [
 
 MODELS: dict[str, type[Camera]] = {
     kind.model: kind
-    for kind in (PanoramicCamera, FrameCamera, PushbroomCamera, RpcCamera, FisheyeCamera, MirrorCamera)
+    for kind in (
+        PanoramicCamera,
+        FrameCamera,
+        PushbroomCamera,
+        RpcCamera,
+        FisheyeCamera,
+        MirrorCamera,
+        OpticalBarCamera,
+    )
 }

@@ -9,21 +9,28 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pano_ops.arrays import Size
 from pano_ops.cameras.contract import Camera
 from pano_ops.cameras.lens import LensCamera
+from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError, blaming
 from pano_ops.io import (
     basalt,
     boofcv,
     camera_json,
     camodocal,
+    dimap,
+    geom,
     kalibr,
     ocamcalib,
     opencv,
     opencv_storage,
     orthority,
     rpc_files,
+    scene_crop,
+    tsai,
 )
 from pano_ops.io.calibration import SizeOfImage, pick
 from pano_ops.io.orthority_poses import MissingCrs, Pose, read_pose
@@ -35,8 +42,8 @@ __all__ = ["MissingCrs", "image_camera", "read_camera", "split_choice"]
 log = logging.getLogger(__name__)
 
 _FORMATS = (
-    "Give a camera's JSON, an image with RPCs, an .RPB or _RPC.TXT file, or a calibration by OpenCV, ROS, "
-    "Kalibr, Basalt, CamOdoCal, OCamCalib, BoofCV or orthority."
+    "Give a camera's JSON, an image with RPCs, an .RPB, _RPC.TXT, DIMAP, .geom or .tsai file, or a "
+    "calibration by OpenCV, ROS, Kalibr, Basalt, CamOdoCal, OCamCalib, BoofCV or orthority."
 )
 # OpenCV's keys are the loosest, so it is asked last.
 _TOOLS = (basalt, kalibr, camodocal, boofcv, ocamcalib, opencv)
@@ -75,7 +82,8 @@ def read_camera(
     else:
         text = read_text(file)
         with blaming(file):
-            document = _document(text)
+            is_other = any(kind.recognises(text) for kind in (dimap, geom, tsai))
+            document: Any = None if is_other else _document(text)
         if orthority.holds_interiors(document):
             placing = pose()
             with blaming(file):
@@ -104,7 +112,7 @@ def split_choice(path: PathLike) -> tuple[Path, str | None]:
 
 
 def image_camera(image: PathLike) -> Camera | None:
-    """The camera that a raster or a store carries; None if it has none."""
+    """The camera that a raster or a store carries, or has in a ``.geom`` beside it; None if it has none."""
     file = existing(image)
     with blaming(file):
         if file.is_dir():
@@ -114,12 +122,32 @@ def image_camera(image: PathLike) -> Camera | None:
             kept = store.read_attributes(file)[store.FORMAT_KEY].get("camera")
             return None if kept is None else camera_json.camera_from_dict(kept)
         if is_text(file):
-            return rpc_files.from_vrt(read_text(file)) if _is_vrt(file) else None
+            return (rpc_files.from_vrt(read_text(file)) or _from_geom_beside(file)) if _is_vrt(file) else None
         from pano_ops.io.rasters import opened
 
         # GDAL finds some vendors' files only by listing the folder.
         with opened(file, GDAL_DISABLE_READDIR_ON_OPEN="FALSE") as raster:
-            return rpc_files.from_tags(raster.tags(ns="RPC"), (raster.width, raster.height))
+            own = rpc_files.from_tags(raster.tags(ns="RPC"), (raster.width, raster.height))
+        return own or _from_geom_beside(file)
+
+
+def _from_geom_beside(image: Path) -> Camera | None:
+    for file in (image.with_suffix(".geom"), image.with_suffix(".GEOM")):
+        # Maps have a .geom too, without RPCs.
+        if file.is_file() and geom.has_rpcs(text := read_text(file)):
+            with blaming(file):
+                return _in_scene(*geom.parse(text), image, None)
+    return None
+
+
+def _in_scene(scene: RpcCamera, scene_size: Size | None, image: Path | None, size: Size | None) -> Camera:
+    if image is None:
+        return replace(scene, size=scene_size or size or scene.size)
+    # A store has no geotransform, but keeps the camera that its source had.
+    kept = image_camera(image) if image.is_dir() else None
+    if isinstance(kept, RpcCamera) and np.allclose(kept.polynomials, scene.polynomials, 1e-9, 1e-15):
+        return kept
+    return scene_crop.camera_of(image, scene, scene_size, size or _size(image) or scene.size)
 
 
 def _is_vrt(file: Path) -> bool:
@@ -163,6 +191,12 @@ def _from_text(file: Path, text: str, document: Any, image: Path | None, size: S
         return camera_json.camera_from_dict(document)
     if orthority.holds_rpcs(document):
         return orthority.rpc_camera(str(file), document, image, lambda: size or _size(image))
+    if tsai.recognises(text):
+        return tsai.parse(text)
+    if dimap.recognises(text):
+        return _in_scene(dimap.parse(text), None, image, size)
+    if geom.recognises(text):
+        return _in_scene(*geom.parse(text), image, size)
     if rpc_files.recognises(text):
         return rpc_files.parse(text, size or _size(image))
     if ocamcalib.recognises(text):

@@ -1,14 +1,15 @@
 """RPCs as text: the vendors' ``.RPB`` and ``_RPC.TXT``, and GDAL's metadata."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
-from xml.etree import ElementTree
 
 from pano_ops.arrays import Size
 from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError
 from pano_ops.io.text import finite, image_size
+from pano_ops.io.xml_file import parse_xml
 
 _TERMS = 20
 _AXIS = "(line|samp|lat|long|height)"
@@ -25,10 +26,13 @@ def recognises(text: str) -> bool:
 def parse(text: str, size: Size | None) -> RpcCamera:
     if re.search(r"(?i)specid\s*=\s*\"?RPC00A", text):
         raise InputError("holds RPC00A, whose terms are in another order. Get the RPCs as RPC00B.")
-    if "line_num_coeff_00" in text:
-        raise InputError("is an OSSIM .geom file, which is not supported. Get the RPCs as .RPB or _RPC.TXT.")
+    return from_pairs(_ENTRY.findall(re.sub(r"#.*", "", text.lower().replace("\xa0", " "))), size)
+
+
+def from_pairs(pairs: Iterable[tuple[str, str]], size: Size | None) -> RpcCamera:
+    """From names and values in either vendor's spelling. Other names are passed over."""
     values: dict[str, float] = {}
-    for name, value in _numbers(text):
+    for name, value in _numbers((key.lower(), value) for key, value in pairs):
         if values.setdefault(name, value) != value:
             raise InputError(f"{name.upper()} is given twice. Keep one image's RPCs in the file.")
     named: dict[str, Any] = dict(values)
@@ -49,18 +53,21 @@ def from_tags(tags: Mapping[str, str], size: Size) -> RpcCamera | None:
 
 def from_vrt(text: str) -> RpcCamera | None:
     """Read without GDAL, which may open the VRT's sources, and those may be remote."""
-    try:
-        root = ElementTree.fromstring(text.strip())
-    except ElementTree.ParseError as error:
-        raise InputError(f"is not valid XML: {error}. Build the VRT again.") from None
+    root = parse_xml(text)
     items = root.iterfind("Metadata[@domain='RPC']/MDI")
     tags = {item.get("key", ""): " ".join((item.text or "").split()) for item in items}
     return from_tags(tags, image_size([root.get("rasterXSize"), root.get("rasterYSize")], "its size"))
 
 
-def _numbers(text: str) -> Iterator[tuple[str, float]]:
+def cropped(camera: RpcCamera, left: float, top: float, size: Size) -> RpcCamera:
+    """Uncorrected RPCs, for the part of their picture that starts at a column and row."""
+    sample, line, *ground = camera.offsets
+    return replace(camera, size=size, offsets=(sample - left, line - top, *ground))
+
+
+def _numbers(pairs: Iterable[tuple[str, str]]) -> Iterator[tuple[str, float]]:
     """Every value by itself, with the terms of a list numbered as ``_RPC.TXT`` does."""
-    for key, value in _ENTRY.findall(re.sub(r"#.*", "", text.lower().replace("\xa0", " "))):
+    for key, value in pairs:
         if found := _SCALAR.fullmatch(key):
             yield f"{found[1]}_{found[2]}", finite(_UNIT.sub("", value.strip()), key.upper())
         elif found := _POLYNOMIAL.fullmatch(key):
