@@ -56,12 +56,8 @@ def write_survey(folder: Path, images: int, ties: int) -> Survey:
     )
 
     names = [f"frame{image:04}" for image in range(images)]
-    survey = Survey(
-        names,
-        *(folder / name for name in ("camera.yaml", "poses.csv", "points.csv")),
-        positions + _ORIGIN,
-        len(rows),
-    )
+    camera, poses, table = (folder / name for name in ("camera.yaml", "poses.csv", "points.csv"))
+    survey = Survey(names, camera, poses, table, positions + _ORIGIN, len(rows))
     survey.camera.write_text(
         f"lens: {{type: brown, im_size: {list(_SIZE)}, focal_len: {_FOCAL_PX / _SIZE[0]}}}\n"
     )

@@ -12,7 +12,7 @@ from typer import Argument, Exit, Option, Typer
 import pano_ops
 from pano_ops.errors import InputError
 
-from . import block_command, console, map_commands, view_commands
+from . import block_command, console, export_command, map_commands, view_commands
 from .options import Overwrite
 
 app = Typer(
@@ -100,6 +100,7 @@ for _command in (
     map_commands.project,
     map_commands.locate,
     map_commands.ortho,
+    export_command.export,
 ):
     app.command()(_command)
 app.add_typer(view_commands.calibrate, name="calibrate")

@@ -11,6 +11,7 @@ import numpy as np
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
+import pano_ops
 from pano_ops import progress
 from pano_ops.io.rasters import opened
 from pano_ops.simulate.scene import Scene, write_scene
@@ -18,7 +19,7 @@ from pano_ops.simulate.shifts import patch_shifts
 
 from .demo_files import DemoFiles
 from .demo_picture import draw
-from .demo_views import fisheye_example, mirror_example
+from .demo_views import draw_rows, fisheye_example, mirror_example
 from .run import run_job
 
 
@@ -29,12 +30,14 @@ def demo(folder: str, overwrite: bool = False) -> str:
     scene = _simulate(files.scene)
     map_path = Path(run_job(str(files.job), overwrite)[0])
     error = _measure(files, scene, map_path) | _views(files)
+    error["block"] = _block(files, scene, Path(run_job(str(files.block_job), overwrite)[0]))
     files.error.write_text(json.dumps(error, indent=2) + "\n")
     return (
         f"Film     {files.picture}: {_in_words(error)}\n"
+        f"Block    {files.block}: {error['block']['check_rms_px']:.2f} px on the frame with no control\n"
         f"Fisheye  {files.fisheye}: median {error['fisheye']['median_px']:.2f} px from the ideal panorama\n"
         f"Mirror   {files.mirror}: the floor is {error['mirror']['floor_rms_mm']:.1f} mm RMS off\n"
-        f"Map      {map_path}\nJob      {files.job}\nErrors   {files.error}"
+        f"Map      {map_path}\nJobs     {files.job}, {files.block_job.name}\nErrors   {files.error}"
     )
 
 
@@ -45,6 +48,23 @@ def _views(files: DemoFiles) -> dict[str, Any]:
     errors["mirror"] = mirror_example(files.scene, files.mirror)
     progress.report("Simulating a fisheye and a mirror", 1)
     return errors
+
+
+@task(name="measure the block", cache_policy=NO_CACHE)
+def _block(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
+    frames = map_path.parent / "frames"
+    north = json.loads((frames / "adjustment.json").read_bytes())["images"]["north"]
+    with opened(map_path) as made:
+        blended = np.where(made.read_masks(1) > 0, made.read(1), 253)
+        grid: dict[str, Any] = {"crs": scene.crs, "res": scene.res, "bounds": tuple(made.bounds)}
+    plain = pano_ops.ortho(sorted(frames.glob("*.zarr")), dem=scene.dem, blend=False, **grid).compute()
+    title = f"Blended. The upper frame has no control, and checks to {north['check']['rms_px']:.2f} px"
+    panels = {
+        "Two simulated sweeps, as exposed": np.where(plain["valid"], plain["image"][0], 253),
+        title: blended,
+    }
+    draw_rows([[(name, np.stack([grey.astype(np.uint8)] * 3))] for name, grey in panels.items()], files.block)
+    return {"check_rms_px": round(north["check"]["rms_px"], 3), "ties": north["ties"]["measurements"]}
 
 
 @task(name="simulate", cache_policy=NO_CACHE)

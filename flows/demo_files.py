@@ -15,6 +15,15 @@ pixel_size: 196
 dem: scene/dem.tif
 output: {path: out, crs: "EPSG:32640", res: 60}
 """
+_BLOCK_JOB = """\
+# Made by `pano demo`. Only the southern frame has control; ties to the other are found automatically.
+frames: [scene/south.tif, scene/north.tif]
+points: scene/block.points.csv
+preset: kh4b
+pixel_size: 196
+dem: scene/dem.tif
+output: {path: block, crs: "EPSG:32640", res: 60, sources: true}
+"""
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,16 @@ class DemoFiles:
         files = DemoFiles(local(folder))
         try:
             if not (overwrite or (files.job.is_file() and files.job.read_bytes() == _JOB.encode())):
-                for path in (files.job, files.scene, files.picture, files.fisheye, files.mirror, files.error):
+                for path in (
+                    files.job,
+                    files.block_job,
+                    files.block,
+                    files.scene,
+                    files.picture,
+                    files.fisheye,
+                    files.mirror,
+                    files.error,
+                ):
                     if path.exists():
                         raise InputError(
                             f"{path}: exists already and is not the demo's. "
@@ -35,6 +53,8 @@ class DemoFiles:
                         )
             files.folder.mkdir(parents=True, exist_ok=True)
             files.job.write_bytes(_JOB.encode())
+            if overwrite or not files.block_job.exists():
+                files.block_job.write_bytes(_BLOCK_JOB.encode())
         except OSError as error:
             raise InputError(
                 f"{files.folder}: cannot be written: {error.strerror}. Name another folder."
@@ -44,6 +64,14 @@ class DemoFiles:
     @property
     def job(self) -> Path:
         return self.folder / "job.yaml"
+
+    @property
+    def block_job(self) -> Path:
+        return self.folder / "block.yaml"
+
+    @property
+    def block(self) -> Path:
+        return self.folder / "block_mosaic.png"
 
     @property
     def scene(self) -> Path:

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 from . import prefect_setup  # noqa: F401
 
@@ -73,7 +74,7 @@ def _fit(plan: Plan, index: int, label: str) -> str:
 def _adjust(plan: Plan) -> list[str]:
     job, frames, options = plan.job, [frame.settings for frame in plan.frames], plan.job.adjustment()
     assert options
-    each = {
+    each: dict[str, Any] = {
         key: [getattr(frame, key) for frame in frames]
         for key in ("poses", "model", "preset", "pixel_size", "focal_length")
     }

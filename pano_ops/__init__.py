@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pano_ops.steps.adjust import adjust
     from pano_ops.steps.calibrate import calibrate_boards, calibrate_fisheye, calibrate_ring
     from pano_ops.steps.dewarp import dewarp, write_dewarped
+    from pano_ops.steps.export import export_rpcs
     from pano_ops.steps.fit import fit_camera
     from pano_ops.steps.ingest import ingest
     from pano_ops.steps.interior import calibrate_frame
@@ -37,6 +38,7 @@ __all__ = [
     "calibrate_frame",
     "calibrate_ring",
     "dewarp",
+    "export_rpcs",
     "fit_camera",
     "ingest",
     "locate",
@@ -65,6 +67,7 @@ _HOMES = {
     "adjust": "steps.adjust",
     "write_adjustment": "io.adjustment",
     "calibrate_frame": "steps.interior",
+    "export_rpcs": "steps.export",
     "fit_camera": "steps.fit",
     "ingest": "steps.ingest",
     "locate": "steps.measure",

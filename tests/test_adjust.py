@@ -113,7 +113,8 @@ def test_three_kinds_of_camera_with_control_on_one(tmp_path):
     def framed(rows):
         local = np.column_stack(to_local.transform(*rows[:, 2:].T))
         return (
-            cv2.projectPoints(local, turn.as_rotvec(), -turn.apply([0, 0, 9000.0]), lens, None)[0][:, 0] + 0.5
+            cv2.projectPoints(local, turn.as_rotvec(), -turn.apply([0, 0, 40_000.0]), lens, None)[0][:, 0]
+            + 0.5
         )
 
     def on_level(camera, pixels, heights):
@@ -138,7 +139,7 @@ def test_three_kinds_of_camera_with_control_on_one(tmp_path):
         return pixels
 
     random, places = np.random.default_rng(0), []
-    for reach in (0.03, 0.1):
+    for reach in (0.1, 0.2):
         spots = np.array([lon + 0.12, lat]) + random.uniform(-reach, reach, (150, 2))
         places.append(np.column_stack([0 * spots, spots, relief.at(*spots.T)]))
     places = np.vstack(places)
@@ -257,6 +258,18 @@ def test_rpcs_are_adjusted_to_field_points(data, refine, most_px):
     folder = data / "aerial/quickbird"
     result = pano_ops.adjust([folder / "qb2_basic1b.tif"], folder / "gcps.geojson", refine=refine)
     assert result.rms_px <= most_px
+    assert result.rejected == ()
+
+
+def test_rough_control_is_not_mistaken_for_blunders_beside_precise_ties(data):
+    strip = data / "simulated/strip"
+    points = pano_ops.read_points(strip / "block.points.csv")
+    rough = points.pixels + np.random.default_rng(0).normal(0, 3, points.pixels.shape) * np.isfinite(
+        points.ground[:, :1]
+    )
+    result = pano_ops.adjust(
+        [strip / f"{name}.tif" for name in "abc"], replace(points, pixels=rough), dem=strip / "dem.tif"
+    )
     assert result.rejected == ()
 
 

@@ -5,29 +5,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pano_ops.arrays import Floats, Mask
+from pano_ops.arrays import Array, Floats, Mask
 from pano_ops.fit.block import Block
 from pano_ops.fit.network import FIXED, FREE, Network, Unknown
 from pano_ops.fit.solver import Solution, solve
 from pano_ops.surfaces.terrain import DemTerrain
 
 _BLUNDER_SIGMAS = 5.0
+_HOPELESS_TIMES_USUAL = 50.0
 _SMALLEST_BLUNDER_PX = 1.0
-_LEAST_NOISE = 0.02
+_STATED_WORTH = 3
 _LOOSE_HEIGHT_M = 5000.0  # keeps a tie between nearly parallel rays from running away
 _MEDIAN_OF_DISTANCE = math.sqrt(2 * math.log(2))
 
 
 @dataclass(frozen=True)
 class Solved:
-    """With the adjusted cameras. ``used`` and ``blunders`` mark measurements, and ``voids`` points."""
+    """With the adjusted cameras. ``used`` and ``blunders`` mark measurements, and ``voids`` points.
+
+    ``noise`` scales the sigmas of control and of ties, in that order: matchers point better than people.
+    """
 
     block: Block
     points: Floats
     used: Mask
     blunders: Mask
     voids: Mask
-    noise: float
+    noise: Floats
     sigmas: dict[tuple[int, str], float]
 
 
@@ -37,24 +41,25 @@ def adjusted(block: Block, *, roughly: bool = False) -> Solved:
     offered &= ~block.is_check[block.point]
     points = block.located(offered)
     misses = block.misses(points)
-    used = _supported(block, offered & np.isfinite(misses[:, 0]))
+    hopeless = offered & _is_hopeless(block, np.linalg.norm(misses, axis=1))
+    used = _supported(block, offered & ~hopeless)
     nothing = np.zeros(len(block.ids), bool)
-    state = Solved(block, points, used, offered & np.isnan(misses[:, 0]), nothing, 1.0, {})
+    state = Solved(block, points, used, hopeless, nothing, np.ones(2), {})
     if not used.any():
         return state
     # The loss starts wide, so that a poor start is not mistaken for blunders, and narrows with the noise.
-    noise = max(_noise(state, misses), 1.0)
+    noise = np.maximum(_noise(state, misses), 1.0)
     for _ in range(8):
         state = _solved(replace(state, noise=noise), robust=True)
         misses = state.block.misses(state.points)
         noise = _noise(state, misses)
-        if noise > 0.6 * state.noise:
+        if (noise > 0.6 * state.noise).all():
             break
     if roughly:
         return state
     voids = _over_voids(state)
     distances = np.linalg.norm(misses / np.maximum(block.pixel_sigma, 1e-3), axis=1)
-    is_far = ~(distances <= _BLUNDER_SIGMAS * noise) & ~(
+    is_far = ~(distances <= _BLUNDER_SIGMAS * noise[_kinds(block)]) & ~(
         np.linalg.norm(misses, axis=1) <= _SMALLEST_BLUNDER_PX
     )
     blunders = state.blunders | (used & is_far)
@@ -63,19 +68,39 @@ def adjusted(block: Block, *, roughly: bool = False) -> Solved:
     return _solved(state, robust=False) if used.any() else state
 
 
+def _is_hopeless(block: Block, distances: Floats) -> Mask:
+    """Out of sight, or a tie that misses far more than the others do in even the worst of its images."""
+    is_tie = block.is_tie[block.point] & np.isfinite(distances)
+    usual = np.array(
+        [np.percentile(distances[rows][is_tie[rows]], 75) if is_tie[rows].any() else 0 for rows in block.rows]
+    )
+    allowed = np.ones(len(block.ids))
+    np.maximum.at(allowed, block.point, usual[block.image])
+    return np.isnan(distances) | (is_tie & (distances > _HOPELESS_TIMES_USUAL * allowed[block.point]))
+
+
 def _supported(block: Block, used: Mask) -> Mask:
     """A tie needs two images."""
     return used & (~block.is_tie | (block.count(used) > 1))[block.point]
 
 
-def _noise(state: Solved, misses: Floats) -> float:
+def _kinds(block: Block) -> Array:
+    return block.is_tie[block.point].astype(int)
+
+
+def _noise(state: Solved, misses: Floats) -> Floats:
     """From the median miss, allowing for the share of it that a tie's own coordinates absorb."""
     block, used = state.block, state.used
     equations = 2 * block.count(used)[block.point[used]]
     spare = np.where(block.is_tie[block.point[used]], 1 - (2.5 if block.terrain else 3) / equations, 1)
     distances = np.linalg.norm(misses[used] / np.maximum(block.pixel_sigma[used], 1e-3), axis=1)
-    typical = np.median(np.nan_to_num(distances, nan=1e6) / np.sqrt(spare))
-    return max(float(typical) / _MEDIAN_OF_DISTANCE, _LEAST_NOISE)
+    distances, noise = np.nan_to_num(distances, nan=1e6) / np.sqrt(spare), []
+    for kind in (0, 1):
+        own = distances[_kinds(block)[used] == kind]
+        typical = np.median(own) / _MEDIAN_OF_DISTANCE if own.size else 1.0
+        # A few points can be met exactly, so the stated sigmas count as a few more.
+        noise.append(math.sqrt((own.size * typical**2 + _STATED_WORTH) / (own.size + _STATED_WORTH)))
+    return np.array(noise)
 
 
 def _over_voids(state: Solved) -> Mask:
@@ -103,7 +128,7 @@ def _solved(state: Solved, *, robust: bool) -> Solved:
         camera_index=camera_index,
         point_index=point_index,
         pixels=block.pixels[used],
-        pixel_sigma=block.pixel_sigma[used] * state.noise,
+        pixel_sigma=block.pixel_sigma[used] * state.noise[_kinds(block)[used], None],
         frame=block.frame,
         point_slope=slope,
         first_points=state.points[kept],
@@ -120,7 +145,7 @@ def _solved(state: Solved, *, robust: bool) -> Solved:
     return replace(state, block=block.with_members(changed), points=every_point, sigmas=sigmas)
 
 
-def _held_points(block: Block, points: Floats, kept: np.ndarray) -> tuple[Floats, Floats, Floats]:
+def _held_points(block: Block, points: Floats, kept: Array) -> tuple[Floats, Floats, Floats]:
     """Where each point is believed to be, how firmly, and the slope of the terrain that holds it."""
     is_tie = block.is_tie[kept, None]
     under, slope = block.terrain_under(points), np.zeros((len(points), 2))

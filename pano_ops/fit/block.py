@@ -14,6 +14,7 @@ from pano_ops.fit.recipe import Hints, Recipe
 from pano_ops.geodesy.frames import MapFrame, converted
 from pano_ops.surfaces.terrain import Terrain
 
+_RELIEF_M = 10_000.0
 _FALLBACK_RANGE_M = 100.0  # for a ray that never comes down to the ground's level
 
 
@@ -93,6 +94,13 @@ class Block:
             under = self.terrain_under(points)
             heights = np.where(np.isnan(under), points[:, 2], (under + 0.4 * points[:, 2]) / 1.4)
             points = self._intersected(used, np.nan_to_num(heights, nan=level), 1e-2)
+        # The rays of a false tie can meet far up in the air, where it would drag the whole block along.
+        under = self.terrain_under(points)
+        middle, reach = (
+            np.nan_to_num(under, nan=level),
+            np.where(np.isnan(under), _RELIEF_M, 10 * self.terrain_sigma_m),
+        )
+        points[:, 2] = np.clip(points[:, 2], middle - reach, middle + reach)
         return np.where(self.is_tie[:, None], points, self.ground)
 
     def _level_m(self) -> float:

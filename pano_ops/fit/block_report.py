@@ -57,14 +57,14 @@ def report(solved: Solved, left_out: Mapping[str, str], unusable: Sequence[str])
             named = (
                 to_file_units(name, solved.sigmas.get((index, name), math.nan)) for name in member.priors
             )
-            own = {"model": member.camera.model} | _figures(distances[rows], status[rows])
+            own: dict[str, Any] = {"model": member.camera.model} | _figures(distances[rows], status[rows])
             own |= {
                 "rejected": block.ids[block.point[rows[lost[rows]]]].tolist(),
                 "position": position(member.camera),
             }
             own["sigmas"] = {name: number(sigma, 3) for name, sigma in named}
             fits[member.name] = Fit(member.camera, own["rms_px"] or math.nan, tuple(own["rejected"]), own)
-    summary = _figures(distances, status) | {
+    summary: dict[str, Any] = _figures(distances, status) | {
         "rejected": rejected,
         "left_out": dict(left_out),
         "warnings": _doubts(block, fits, status),

@@ -21,7 +21,8 @@ _GROWTH = 1.3  # errors pile up along a chain, so the block is solved whenever i
 
 def started(block: Block) -> Block:
     """With a camera for every member that control, or a chain of ties, leads to."""
-    usable, tried = ~block.is_check[block.point], {}
+    usable = ~block.is_check[block.point]
+    tried: dict[int, int] = {}  # with how many points
     wanted = sum(member.camera is None for member in block.members)
     solved_with = len(block.members) - wanted
     while waiting := [i for i, member in enumerate(block.members) if member.camera is None]:

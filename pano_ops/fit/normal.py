@@ -129,7 +129,7 @@ class NormalEquations:
         """From measurements to their points."""
         count, columns = len(self._movable), values.reshape(len(values), -1).T
         sums = [np.bincount(self._index, column, count) for column in columns]
-        return np.stack(sums, axis=-1).reshape(count, *values.shape[1:])
+        return np.stack(sums, axis=-1, dtype=np.float64).reshape(count, *values.shape[1:])
 
     def _eased(self, pulls: Floats) -> Floats:
         return np.einsum("pab,pb->pa", self._point_inverse, pulls)

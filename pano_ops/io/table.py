@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -87,6 +87,7 @@ class Table:
     rows: Sequence[Sequence[str]]
     lines: Sequence[int]
     preamble: Sequence[str] = ()
+    _parsed: dict[str, Floats] = field(default_factory=dict, compare=False)
 
     def __contains__(self, name: str) -> bool:
         return name in self.headings
@@ -104,10 +105,10 @@ class Table:
         """NaN for empty cells and missing columns. ``units`` has a factor for each allowed unit."""
         if name not in self:
             return np.full(len(self), np.nan)
-        heading, cells = self.headings[name], self.texts(name)
-        values = self._plain_numbers(cells)
-        if values is None:
-            values = self._typed_numbers(name, cells)
+        if name not in self._parsed:
+            plain = self._plain_numbers(cells := self.texts(name))
+            self._parsed[name] = self._typed_numbers(name, cells) if plain is None else plain
+        heading, values = self.headings[name], self._parsed[name].copy()
         if units is None or heading.unit is None:
             return values
         if heading.unit not in units:

@@ -4,7 +4,7 @@ import csv
 import itertools
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,11 @@ _SWEEP = Sweep(
     size=_SIZE,
     crab_deg=2.0,
 )
+# Two narrower sweeps over the same ground, and their exposures.
+_BLOCK = {
+    "south": (replace(_SWEEP, size=(3800, 460), lat=_SWEEP.lat - 0.075), 1.0),
+    "north": (replace(_SWEEP, size=(3800, 460), lat=_SWEEP.lat + 0.07, yaw_deg_s=0.02), 0.7),
+}
 _GRAIN_DN = 2.0
 _POINTING_PX = 0.3
 _BLUNDER_ID, _BLUNDER_PX = "gcp17", (19.0, -12.0)
@@ -73,7 +78,7 @@ class _Layer:
 
 
 def write_scene(folder: Path) -> Scene:
-    """Write the same four files every time, replacing any of their names."""
+    """Write the same files every time, replacing any of their names."""
     scene = Scene(
         film=folder / "film.tif",
         points=folder / "film.points.csv",
@@ -88,23 +93,39 @@ def write_scene(folder: Path) -> Scene:
     )
     rng = np.random.default_rng(1967)
     to_map = Transformer.from_crs(_SWEEP.crs, _CRS, always_xy=True)
-    low, high = _on_level(to_map, 0.0), _on_level(to_map, _HIGHEST_M)
+    low, high = _on_levels(_SWEEP, to_map)
     truth, dem = _ground_under(low, rng)
     folder.mkdir(parents=True, exist_ok=True)
     truth.write(scene.truth)
     dem.write(scene.dem)
     _write_tiff(scene.film, _expose(_on_terrain(low, high, dem), truth, rng))
-    _write_points(scene.points, to_map, dem, rng)
+    _write_table(scene.points, _points(_SWEEP, to_map, dem, rng))
+    rows: list[dict[str, str]] = []
+    for name, (sweep, exposure) in _BLOCK.items():
+        light = exposure * np.cos(np.linspace(-0.5, 0.5, _SIZE[0]) * math.radians(sweep.sweep_deg)) ** 1.5
+        _write_tiff(
+            folder / f"{name}.tif", _expose(_on_terrain(*_on_levels(sweep, to_map), dem), truth, rng, light)
+        )
+        points = [row for row in _points(sweep, to_map, dem, rng) if not rows or row["role"] == "check"]
+        rows += [row | {"id": f"{name}-{row['id']}", "image": name} for row in points]
+    _write_table(folder / "block.points.csv", rows)
     return scene
 
 
-def _on_level(to_map: Transformer, height_m: float) -> Floats:
-    """Map x and y ``(2, row, col)`` of every film pixel: smooth, so a spline through a few rays is exact."""
-    width, height = _SIZE
+def _on_levels(sweep: Sweep, to_map: Transformer) -> tuple[Floats, Floats]:
+    """Map x and y ``(2, row, col)`` of every film pixel, at the lowest and the highest ground.
+
+    They are smooth, so a spline through a few rays is exact.
+    """
+    width, height = sweep.size
     cols, rows = np.linspace(0, width, 96), np.linspace(0, height, 20)
-    lon, lat, _ = _SWEEP.ground(cols, rows[:, None], height_m)
-    splines = [RectBivariateSpline(rows, cols, axis) for axis in to_map.transform(lon, lat)]
-    return np.array([spline(np.arange(height) + 0.5, np.arange(width) + 0.5) for spline in splines])
+
+    def level(height_m: float) -> Floats:
+        lon, lat, _ = sweep.ground(cols, rows[:, None], height_m)
+        splines = [RectBivariateSpline(rows, cols, axis) for axis in to_map.transform(lon, lat)]
+        return np.array([spline(np.arange(height) + 0.5, np.arange(width) + 0.5) for spline in splines])
+
+    return level(0.0), level(_HIGHEST_M)
 
 
 def _on_terrain(low: Floats, high: Floats, dem: _Layer) -> Floats:
@@ -134,38 +155,40 @@ def _ground_under(footprint: Floats, rng: np.random.Generator) -> tuple[_Layer, 
     )
 
 
-def _expose(places: Floats, truth: _Layer, rng: np.random.Generator) -> Array:
+def _expose(places: Floats, truth: _Layer, rng: np.random.Generator, exposure: Any = 1.0) -> Array:
     """Average the ground at the middle of each pixel's four quarters, and add grain."""
     per_row, per_col = np.gradient(places, axis=(1, 2))
     quarters = itertools.product((-0.25, 0.25), repeat=2)
     light = sum(truth.at(*(places + down * per_row + across * per_col)) for down, across in quarters) / 4
-    return _as_bytes(light + rng.normal(0, _GRAIN_DN, places.shape[1:]))
+    return _as_bytes(exposure * light + rng.normal(0, _GRAIN_DN, places.shape[1:]))
 
 
-def _write_points(path: Path, to_map: Transformer, dem: _Layer, rng: np.random.Generator) -> None:
+def _points(sweep: Sweep, to_map: Transformer, dem: _Layer, rng: np.random.Generator) -> list[dict[str, str]]:
+    points = []
+    for prefix, role, cells, noise_px in (
+        ("gcp", "control", (10, 4), _POINTING_PX),
+        ("check", "check", (15, 4), 0.0),
+    ):
+        # One in each cell of a grid over the film.
+        corners = np.array(list(np.ndindex(cells)))
+        pixels = np.round((corners + rng.uniform(0.05, 0.95, corners.shape)) / cells * sweep.size, 3)
+        ground = sweep.ground(
+            pixels[:, 0], pixels[:, 1], lambda lon, lat: dem.at(*to_map.transform(lon, lat))
+        )
+        measured = pixels + rng.normal(0, noise_px, pixels.shape)
+        for number, (pixel, lon, lat, z) in enumerate(zip(measured, *ground, strict=True), 1):
+            name = f"{prefix}{number:02}"
+            col, row = pixel + (_BLUNDER_PX if name == _BLUNDER_ID else 0)
+            place = {"lon": f"{lon:.9f}", "lat": f"{lat:.9f}", "z": f"{z:.3f}"}
+            points.append({"id": name, "col": f"{col:.3f}", "row": f"{row:.3f}", **place, "role": role})
+    return points
+
+
+def _write_table(path: Path, rows: list[dict[str, str]]) -> None:
     with path.open("w", newline="") as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(["id", "col", "row", "lon", "lat", "z", "role"])
-        for prefix, role, cells, noise_px in (
-            ("gcp", "control", (10, 4), _POINTING_PX),
-            ("check", "check", (15, 4), 0.0),
-        ):
-            pixels = _scattered(cells, rng)
-            cols, rows = pixels.T
-            ground = _SWEEP.ground(cols, rows, lambda lon, lat: dem.at(*to_map.transform(lon, lat)))
-            measured = pixels + rng.normal(0, noise_px, pixels.shape)
-            for number, (pixel, lon, lat, z) in enumerate(zip(measured, *ground, strict=True), 1):
-                name = f"{prefix}{number:02}"
-                col, row = pixel + (_BLUNDER_PX if name == _BLUNDER_ID else 0)
-                table.writerow(
-                    [name, f"{col:.3f}", f"{row:.3f}", f"{lon:.9f}", f"{lat:.9f}", f"{z:.3f}", role]
-                )
-
-
-def _scattered(cells: tuple[int, int], rng: np.random.Generator) -> Floats:
-    """One pixel position in each cell of a grid over the film."""
-    corners = np.array(list(np.ndindex(cells)))
-    return np.round((corners + rng.uniform(0.05, 0.95, corners.shape)) / cells * _SIZE, 3)
+        table = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        table.writeheader()
+        table.writerows(rows)
 
 
 def _as_bytes(values: Array) -> Array:

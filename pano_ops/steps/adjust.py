@@ -96,7 +96,8 @@ def adjust(
         *(_one_each(value, flag, len(paths)) for value, flag in zip(each, flags, strict=True)),
         strict=True,
     )
-    members, sources = [], {}
+    members: list[Member] = []
+    sources: dict[str, PixelSource] = {}
     for index, setting in enumerate(settings):
         entry = _Entry(*setting)
         member, source = entry.member(freedom, index in held, ground, crs, pose_heights)
@@ -243,7 +244,10 @@ def _empty_block(
     crs = anchor.crs
     if isinstance(anchor, TangentFrame) and (crs_.is_geographic(crs) or crs == "EPSG:3857"):
         crs = crs_.local_projection(crs_.geographic(crs), anchor.lon_deg, anchor.lat_deg)
-    datum = next((one.heights for one in (anchor, *frames, *tables) if one.heights), None)
+    datum = next(
+        filter(None, [*(frame.heights for frame in (anchor, *frames)), *(table.heights for table in tables)]),
+        None,
+    )
     terrain = ground.terrain(datum, fill=False) if ground.is_given else None
     usual_sigma = max(terrain.cell_m / 4, 2.0) if isinstance(terrain, DemTerrain) else _LEVEL_SIGMA_M
     none, integers = np.empty((0, 3)), np.empty(0, int)

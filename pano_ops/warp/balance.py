@@ -81,8 +81,9 @@ def _overlaps(sketches: Sequence[Sketch]) -> Iterator[tuple[Array, Floats, Float
     """For each pair: its unknowns, the design ``(n, k)`` and the log ratios ``(n, band)`` to explain."""
     boxes, count = np.array([sketch.window for sketch in sketches]), len(sketches) * _TERMS + 1
     for i, first in enumerate(sketches):
-        touches = ((boxes[:, :2] < boxes[i, 2:]) & (boxes[:, 2:] > boxes[i, :2])).all(axis=1)
-        for j in i + 1 + np.flatnonzero(touches[i + 1 :]):
+        later = boxes[i + 1 :]
+        touches = ((later[:, :2] < boxes[i, 2:]) & (later[:, 2:] > boxes[i, :2])).all(axis=1)
+        for j in (i + 1 + np.flatnonzero(touches)).tolist():
             second, shared = sketches[j], first.window.overlap(sketches[j].window)
             here, there = shared.within(first.window), shared.within(second.window)
             one, other = first.values[:, *here], second.values[:, *there]
