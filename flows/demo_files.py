@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pano_ops.errors import InputError
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 
 _JOB = """\
 # Made by `pano demo`. Run it again with `pano run job.yaml`, or copy it to start a job of your own.
@@ -33,7 +33,7 @@ class DemoFiles:
     @staticmethod
     def claim(folder: PathLike, overwrite: bool) -> "DemoFiles":
         """A folder is the demo's own if it holds the demo's job, unchanged."""
-        files = DemoFiles(local(folder))
+        files = DemoFiles(located(folder))
         try:
             if not (overwrite or (files.job.is_file() and files.job.read_bytes() == _JOB.encode())):
                 for path in (

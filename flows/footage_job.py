@@ -13,7 +13,7 @@ from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.io.camera_json import claim_camera
 from pano_ops.io.cameras import read_camera
 from pano_ops.io.output import spare_inputs
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.steps.viewport import Viewport
 from pano_ops.warp.filters import RESAMPLINGS
 
@@ -97,9 +97,9 @@ class FootagePlan:
         stem = source.parent.name if any(sign in source.name for sign in "*?%") else source.stem
         store = folder / f"{stem}.zarr" if job.ingest and source.suffix != ".zarr" else None
         camera = Path(job.camera) if job.camera else folder / f"{stem}.camera.json"
-        identity = "job " + os.path.relpath(local(job_file).resolve(), folder.resolve())
+        identity = "job " + os.path.relpath(located(job_file).resolve(), folder.resolve())
         plan = FootagePlan(job, store, camera, identity, overwrite)
-        with blaming(local(job_file)):
+        with blaming(located(job_file)):
             plan._check()
         return plan
 

@@ -14,13 +14,13 @@ from pydantic import (
 )
 
 from pano_ops.errors import InputError, unknown
-from pano_ops.io.paths import local
+from pano_ops.io.paths import located
 from pano_ops.io.text import shown
 
 
 def beside_job(text: str, info: ValidationInfo) -> str:
     assert info.context
-    path = info.context["folder"] / local(text)
+    path = info.context["folder"] / located(text)
     from_windows = info.context["folder"] / text.replace("\\", "/")
     return str(from_windows if from_windows.exists() and not path.exists() else path)
 

@@ -37,10 +37,10 @@ def ingest(
     overwrite: Overwrite = False,
 ) -> None:
     """Stream images and footage into chunked zarr stores."""
-    from pano_ops.io.paths import distinct_stems, local
+    from pano_ops.io.paths import distinct_stems, located
 
-    stores = [local(output) / f"{stem}.zarr" for stem in distinct_stems(sources)]
-    for source, store in zip(sources, stores if len(sources) > 1 else [local(output)], strict=True):
+    stores = [located(output) / f"{stem}.zarr" for stem in distinct_stems(sources)]
+    for source, store in zip(sources, stores if len(sources) > 1 else [located(output)], strict=True):
         pano_ops.ingest(source, store, nodata=nodata, fps=fps, overwrite=overwrite, job=this_job(context))
         console.say(str(store))
 
@@ -87,10 +87,10 @@ def fit(
     """Fit a camera to control points, with no starting values."""
     from pano_ops.io.camera_json import claim_camera
     from pano_ops.io.output import spare_inputs
-    from pano_ops.io.paths import local
+    from pano_ops.io.paths import located
     from pano_ops.steps.cameras import sidecar
 
-    path = output or (sidecar(local(image)) if image else None)
+    path = output or (sidecar(located(image)) if image else None)
     if path:
         spare_inputs(path, [points, *([camera] if camera else [])])
         claim_camera(path, overwrite, this_job(context))

@@ -12,7 +12,7 @@ from pano_ops.io.camera_json import claim_camera
 from pano_ops.io.images import open_image
 from pano_ops.io.maps import SUFFIXES, claim_map
 from pano_ops.io.output import Output, spare_inputs
-from pano_ops.io.paths import PathLike, distinct_stems, existing, local
+from pano_ops.io.paths import PathLike, distinct_stems, existing, located
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import read_preset
 from pano_ops.io.store import read_stamp
@@ -66,9 +66,9 @@ class Plan:
                 job.settled_frames(), distinct_stems([f.image for f in job.frames]), strict=True
             )
         )
-        identity = "job " + os.path.relpath(local(job_file).resolve(), map_path.resolve().parent)
+        identity = "job " + os.path.relpath(located(job_file).resolve(), map_path.resolve().parent)
         plan = Plan(job, frames, map_path, identity, overwrite)
-        with blaming(local(job_file)):
+        with blaming(located(job_file)):
             plan._check()
         return plan
 
@@ -112,7 +112,7 @@ class Plan:
 
 
 def read_job(path: PathLike) -> Job | FootageJob:
-    file, document = local(path), read_yaml(path)
+    file, document = located(path), read_yaml(path)
     with blaming(file):
         if not isinstance(document, dict):
             raise InputError(

@@ -175,9 +175,9 @@ def _interior_text(summary: Mapping[str, Any], parameters: Mapping[str, float]) 
 
 def _is_boards(images: list[str], board: str | None) -> bool:
     from pano_ops.io.corner_table import is_corner_table
-    from pano_ops.io.paths import local
+    from pano_ops.io.paths import located
 
-    return board is not None or (local(images[0]).is_file() and is_corner_table(images[0]))
+    return board is not None or (located(images[0]).is_file() and is_corner_table(images[0]))
 
 
 def _from_boards(
@@ -212,10 +212,10 @@ def _calibrated(
 ) -> None:
     from pano_ops.io.camera_json import claim_camera
     from pano_ops.io.output import spare_inputs
-    from pano_ops.io.paths import local
+    from pano_ops.io.paths import located
     from pano_ops.steps.cameras import sidecar
 
-    path = output or (sidecar(local(images[0])) if len(images) == 1 and local(images[0]).is_file() else None)
+    path = output or (sidecar(located(images[0])) if len(images) == 1 and located(images[0]).is_file() else None)
     if path:
         spare_inputs(path, [*images, *tables])
         claim_camera(path, overwrite, this_job(context))

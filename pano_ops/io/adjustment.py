@@ -9,7 +9,7 @@ from pano_ops.fit.block_report import Adjustment
 from pano_ops.io.camera_json import claim_camera, write_camera
 from pano_ops.io.cells import as_text
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 
 _ROWS_AT_ONCE = 50_000
 
@@ -19,8 +19,8 @@ def claim_adjustment(
 ) -> tuple[Output, Output]:
     """The report and the residuals, once nothing stands in the way of them or of the cameras."""
     for name in names:
-        claim_camera(local(folder) / f"{name}.camera.json", overwrite, job)
-    report, residuals = (local(folder) / name for name in ("adjustment.json", "residuals.csv"))
+        claim_camera(located(folder) / f"{name}.camera.json", overwrite, job)
+    report, residuals = (located(folder) / name for name in ("adjustment.json", "residuals.csv"))
     return Output.claim(report, overwrite, job, _read_stamp), Output.claim(
         residuals, overwrite, job, _read_stamp
     )
@@ -32,7 +32,7 @@ def write_adjustment(
     """Write ``STEM.camera.json`` for each image, ``adjustment.json`` and ``residuals.csv``."""
     report, residuals = claim_adjustment(adjustment.fits, folder, overwrite, job)
     for name, fit in adjustment.fits.items():
-        write_camera(fit, local(folder) / f"{name}.camera.json", overwrite=overwrite, job=job)
+        write_camera(fit, located(folder) / f"{name}.camera.json", overwrite=overwrite, job=job)
     # The report holds the stamp of both, so that the table stays a plain one.
     with report.staged() as report_file, residuals.staged() as table_file:
         report_file.write_text(json.dumps(adjustment.summary() | {STAMP_KEY: report.stamp}, indent=1) + "\n")
@@ -46,7 +46,7 @@ def write_adjustment(
                     for part in parts
                 )
                 table.writerows(zip(*cells, strict=True))
-    return local(folder)
+    return located(folder)
 
 
 def _read_stamp(path: Path) -> str | None:

@@ -34,7 +34,7 @@ from pano_ops.io import (
 )
 from pano_ops.io.calibration import SizeOfImage, pick
 from pano_ops.io.orthority_poses import MissingCrs, Pose, read_pose
-from pano_ops.io.paths import PathLike, existing, local
+from pano_ops.io.paths import PathLike, existing, located
 from pano_ops.io.text import image_size, is_text, parse_json, read_text
 
 __all__ = ["MissingCrs", "image_camera", "read_camera", "split_choice"]
@@ -67,7 +67,7 @@ def read_camera(
     """
     file, choice = split_choice(path)
     file = existing(file)
-    image = None if image is None else local(image)
+    image = None if image is None else located(image)
     size = None if size is None else image_size(size, "size")
 
     @cache
@@ -104,7 +104,7 @@ def read_camera(
 
 def split_choice(path: PathLike) -> tuple[Path, str | None]:
     """``FILE#NAME`` as the file and the camera's name, unless a file has that whole name."""
-    whole = local(path)
+    whole = located(path)
     file, _, choice = str(whole).rpartition("#")
     if choice and not os.path.exists(whole) and os.path.isfile(file):
         return Path(file), choice

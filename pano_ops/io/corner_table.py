@@ -11,7 +11,7 @@ from pano_ops.arrays import Floats, Mask, Size
 from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit.boards import BoardView
 from pano_ops.io import opencv_storage
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.table import METRES, Column, Table, find_table, split_lines
 from pano_ops.io.text import MB, finite, image_size, is_text, read_text
 
@@ -36,7 +36,7 @@ _PICTURE = re.compile(rb"P[1-7Ff]\s|YUV4MPEG2|SIMPLE  =|#\?RADIANCE|#EXTM3U|GIF8
 
 def is_corner_table(path: PathLike) -> bool:
     """True for any text that is no picture, so that ``read_corners`` can say what is wrong with it."""
-    file = local(path)
+    file = located(path)
     if not (file.is_file() and is_text(file)):
         return False
     with file.open("rb") as stream:
@@ -51,7 +51,7 @@ def read_corners(
     ``board`` counts the inner corners across and down. It and ``square_m`` place the corners of a file
     that has no board coordinates; without ``square_m`` a square is one unit.
     """
-    file, text = local(path), read_text(path, 64 * MB)
+    file, text = located(path), read_text(path, 64 * MB)
     with blaming(file):
         if opencv_storage.recognises(text) or re.search(r"(?i)image_?points[\"']?\s*:", text):
             entries = opencv_storage.by_plain_key(opencv_storage.parse(text))

@@ -16,7 +16,7 @@ from pano_ops.arrays import Array, Pixels, Window
 from pano_ops.errors import InputError, listing
 from pano_ops.geodesy import heights as heights_
 from pano_ops.io.dem_file import DemFile
-from pano_ops.io.paths import PathLike, existing, local
+from pano_ops.io.paths import PathLike, existing, located
 from pano_ops.io.rasters import opened
 from pano_ops.surfaces.grid import Grid
 from pano_ops.surfaces.terrain import DemTerrain
@@ -146,7 +146,7 @@ def _listed(paths: DemPaths) -> list[Path]:
     """Files, folders of them, and patterns."""
     files: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = local(given)
+        path = located(given)
         if path.is_dir():
             found = [file for file in path.rglob("*") if file.suffix.lower() in _SUFFIXES]
             found = [file for file in found if not file.name.startswith(".")]

@@ -11,7 +11,7 @@ import numpy as np
 from pano_ops.arrays import Floats
 from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit.fiducials import Marks
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.points_common import pair, rows_naming
 from pano_ops.io.table import Column, Table, content_lines, find_table, split_lines
 from pano_ops.io.text import MB, read_text, shown
@@ -41,7 +41,7 @@ def read_fiducials(
     path: PathLike, *, calibrated: PathLike | None = None, image: PathLike | None = None
 ) -> Marks:
     """The marks that were measured in ``image``. A row with empty pixels is a mark that was not found."""
-    with blaming(local(path)):
+    with blaming(located(path)):
         table = _table(path, image, "id,col,row" if calibrated else "id,col,row,x_mm,y_mm")
         pixels = _pixels(table, is_alone=calibrated is not None)
         measured = np.flatnonzero(np.isfinite(pixels[:, 0])).tolist()
@@ -52,7 +52,7 @@ def read_fiducials(
         if calibrated is None:
             photo_mm = _photo_mm(table, "Add them, or give their file as --calibrated.")
     if calibrated is not None:
-        with blaming(local(calibrated)):
+        with blaming(located(calibrated)):
             photo_mm = _looked_up(_table(calibrated, image, "id,x_mm,y_mm"), table, list(rows))
     ids = [name or f"line {line}" for name, line in zip(table.texts("id"), table.lines, strict=True)]
     return Marks(ids, pixels, photo_mm)
@@ -63,7 +63,7 @@ def _table(path: PathLike, image: PathLike | None, header: str) -> Table:
         return {"col", "row"} <= names or {"x", "y"} <= names
 
     lines = split_lines(read_text(path, 64 * MB))
-    if (table := find_table(str(local(path)), lines, _COLUMNS, suffices)) is None:
+    if (table := find_table(str(located(path)), lines, _COLUMNS, suffices)) is None:
         first = next(content_lines(lines), None)
         found = (
             f"line {first[0]} is {shown(first[1])}, and no line names the columns" if first else "is empty"

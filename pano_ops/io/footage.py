@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from pano_ops.errors import InputError
 from pano_ops.io.clip import Footage
 from pano_ops.io.numbering import is_pattern, stills_at
-from pano_ops.io.paths import PathLike, existing, local
+from pano_ops.io.paths import PathLike, existing, located
 from pano_ops.io.timing import frame_rate
 
 __all__ = ["Footage", "Source", "is_footage", "open_footage"]
@@ -33,7 +33,7 @@ def is_footage(source: object) -> bool:
         return len(source) > 1 or any(map(is_footage, source))
     if not isinstance(source, str | os.PathLike):
         return False
-    path = local(source)
+    path = located(source)
     if _is_zarr(path):
         return _is_footage_store(path)
     return os.path.isdir(path) or is_pattern(path) or _is_video(path)
@@ -43,7 +43,7 @@ def open_footage(source: Source, *, fps: float | Fraction | None = None) -> Foot
     """``fps`` times what has no times of its own: stills, and raw H.264 or HEVC. The default is 25."""
     is_list = isinstance(source, Sequence) and not isinstance(source, str)
     given: Any = source if is_list else [source]
-    paths = [local(path) for path in given]
+    paths = [located(path) for path in given]
     rate = frame_rate(fps)
     if len(paths) == 1 and _is_zarr(paths[0]):
         from pano_ops.io.footage_store import FootageStore

@@ -14,7 +14,7 @@ from pano_ops.geodesy import crs as crs_
 from pano_ops.io import parallel
 from pano_ops.io.cog import CHUNK, Layer, write_cogs
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.rasters import opened
 from pano_ops.io.tiff import CODECS, Tiff
 from pano_ops.surfaces.grid import Grid
@@ -103,8 +103,8 @@ def claim_map(path: PathLike, compress: str, overwrite: bool, job: str | None) -
     """Whatever would stop the map from being written, before any work is done."""
     if compress.lower() not in CODECS:
         raise unknown("compression", compress, CODECS)
-    if local(path).suffix.lower() not in SUFFIXES:
-        raise InputError(f"{local(path)}: maps are GeoTIFF or zarr. End the name in .tif or .zarr.")
+    if located(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"{located(path)}: maps are GeoTIFF or zarr. End the name in .tif or .zarr.")
     return Output.claim(path, overwrite, job, _read_stamp)
 
 

@@ -17,7 +17,7 @@ from pano_ops.errors import InputError, blaming, listing
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import MapFrame
 from pano_ops.geodesy.heights import declared_by
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.points_common import declared_crs, rows_naming
 from pano_ops.io.points_geojson import features
 from pano_ops.io.table import (
@@ -71,7 +71,7 @@ class Pose:
 
 
 def read_pose(path: PathLike, image: PathLike | None, crs: str | None) -> Pose:
-    file, text = local(path), read_text(path)
+    file, text = located(path), read_text(path)
     try:
         if text.lstrip().startswith("{"):
             return _from_geojson(file, parse_json(text), image, crs)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pano_ops.errors import InputError
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 
 STAMP_KEY = "pano_ops_job"
 
@@ -29,7 +29,7 @@ class Output:
     def claim(
         path: PathLike, overwrite: bool, job: str | None, read_stamp: Callable[[Path], str | None]
     ) -> "Output":
-        output = Output(local(path), overwrite, job, read_stamp)
+        output = Output(located(path), overwrite, job, read_stamp)
         output._check()
         return output
 
@@ -74,8 +74,8 @@ class Output:
 
 def spare_inputs(output: PathLike, inputs: Iterable[PathLike]) -> None:
     """Not even ``overwrite`` lets an output replace what it is made from."""
-    target = local(output).resolve()
-    for source in (local(path).resolve() for path in inputs):
+    target = located(output).resolve()
+    for source in (located(path).resolve() for path in inputs):
         if target == source or (target in source.parents and target.is_dir()):
             raise InputError(f"{output}: would replace the input {source.name}. Name another output.")
 

@@ -13,7 +13,7 @@ PathLike = str | os.PathLike[str]
 _REMOTE = re.compile(r"([a-z][a-z0-9+.-]+):/|/(vsi[a-z0-9_]+)[/?]", re.IGNORECASE)
 
 
-def local(path: PathLike) -> Path:
+def located(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a {type(path).__name__} was given in place of a file. Give a path.")
     # Only the scheme is repeated, because the rest of a URL may hold a password or a token.
@@ -25,7 +25,7 @@ def local(path: PathLike) -> Path:
 
 
 def existing(path: PathLike) -> Path:
-    found = local(path)
+    found = located(path)
     if not os.path.exists(found):
         raise InputError(f"{found}: no such file. Check the path.")
     if not os.access(found, os.R_OK):
@@ -37,7 +37,7 @@ def distinct_stems(paths: Sequence[PathLike]) -> list[str]:
     """File names without their suffixes, numbered where they would collide."""
     stems: dict[str, str] = {}
     for path in paths:
-        stem = local(path).stem
+        stem = located(path).stem
         names = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
         name = next(name for name in names if name.casefold() not in stems)
         stems[name.casefold()] = name

@@ -3,7 +3,7 @@
 from pano_ops.errors import InputError, blaming
 from pano_ops.fit.points import Points
 from pano_ops.io import points_asp, points_csv, points_geojson, points_odm, points_qgis
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.points_common import of_image
 from pano_ops.io.table import content_lines, split_lines
 from pano_ops.io.text import parse_json, read_text, shown
@@ -15,7 +15,7 @@ def read_points(path: PathLike, *, crs: str | None = None, image: PathLike | Non
     ``crs`` applies where the file declares none. ``image`` picks that image's rows, where the file
     names images. Whatever a row leaves out is NaN. docs/files.md lists the columns.
     """
-    source, text = str(local(path)), read_text(path)
+    source, text = str(located(path)), read_text(path)
     with blaming(source):
         points = _parse(source, text, None if crs is None else str(crs), image)
         if not len(points):

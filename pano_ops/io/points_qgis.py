@@ -11,7 +11,7 @@ import numpy as np
 from pano_ops.arrays import Floats, Size
 from pano_ops.fit.points import Points
 from pano_ops.io import points_csv
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.table import Table
 from pano_ops.io.text import is_text
 
@@ -28,7 +28,7 @@ def parse(table: Table, crs: str | None, image: PathLike | None) -> Points:
     as_written = {**table.headings, "row": table.headings["row"]._replace(spelling="row")}
     points = points_csv.parse(replace(table, headings=as_written), crs)
     pixels = points.pixels * [1, -1]
-    if image is not None and (found := _through_geotransform(points.pixels, local(image))):
+    if image is not None and (found := _through_geotransform(points.pixels, located(image))):
         converted, size = found
         inside = _count_inside(converted, size)
         if inside > len(pixels) / 2 and inside >= _count_inside(pixels, size):

@@ -9,7 +9,7 @@ import numpy as np
 from pano_ops.detect.spokes import MARKS, spoke
 from pano_ops.errors import InputError
 from pano_ops.io.output import Output
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,7 @@ def write_ring(path: PathLike, rim_mm: float, *, overwrite: bool = False) -> Pat
     """Write the ring for a mirror whose rim has the radius ``rim_mm``, on A4 or the next size that fits."""
     from matplotlib.figure import Figure
 
-    suffix = local(path).suffix.lower()
+    suffix = located(path).suffix.lower()
     if suffix not in (".pdf", ".svg"):
         raise InputError(f"{path}: the ring is written as PDF or SVG. End the name with .pdf or .svg.")
     page = _page_for(rim_mm)

@@ -9,7 +9,7 @@ from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError
 from pano_ops.fit.rpc_export import Section
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.vrt_out import vrt_text
 
 _ENDINGS = {".vrt": "vrt", ".rpb": "rpb", "_rpc.txt": "txt"}
@@ -22,7 +22,7 @@ _HEAD_BYTES = 16384
 
 def kind_of(path: PathLike) -> str:
     """vrt, rpb, txt or folder."""
-    name = local(path).name.lower()
+    name = located(path).name.lower()
     if kind := next((kind for ending, kind in _ENDINGS.items() if name.endswith(ending)), None):
         return kind
     if name.endswith(_MISTAKEN) or name in ("", ".."):
@@ -33,7 +33,7 @@ def kind_of(path: PathLike) -> str:
 def claim_rpcs(path: PathLike, overwrite: bool, job: str | None) -> Output:
     if kind_of(path) != "folder":
         return Output.claim(path, overwrite, job, _read_stamp)
-    output = _Folder(local(path), overwrite, job, _read_stamp)
+    output = _Folder(located(path), overwrite, job, _read_stamp)
     output._check()
     return output
 

@@ -13,7 +13,7 @@ import numpy as np
 from pano_ops.arrays import Array, Pixels
 from pano_ops.errors import InputError
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, existing, local
+from pano_ops.io.paths import PathLike, existing, located
 
 log = logging.getLogger(__name__)
 
@@ -66,8 +66,8 @@ def write_still(
 
 def claim_still(path: PathLike, overwrite: bool, job: str | None) -> Output:
     """Whatever would stop the still from being written, before any work is done."""
-    if local(path).suffix.lower() not in FORMATS:
-        raise InputError(f"{local(path)}: stills are PNG, JPEG or TIFF. End the name in .png, .jpg or .tif.")
+    if located(path).suffix.lower() not in FORMATS:
+        raise InputError(f"{located(path)}: stills are PNG, JPEG or TIFF. End the name in .png, .jpg or .tif.")
     return Output.claim(path, overwrite, job, read_stamp)
 
 

@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 from pano_ops.errors import InputError, blaming
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.text import MB, read_text, shown
 
 MOST_BYTES = 4 * MB
@@ -23,7 +23,7 @@ _NUMBERS = {
 def read_yaml(path: PathLike) -> Any:
     """The file's one document; None if it is empty."""
     text = read_text(path, MOST_BYTES)
-    with blaming(local(path)):
+    with blaming(located(path)):
         return parse_yaml(text)
 
 

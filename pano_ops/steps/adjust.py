@@ -22,7 +22,7 @@ from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame
 from pano_ops.geodesy.heights import parse_datum
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import open_image
-from pano_ops.io.paths import PathLike, distinct_stems, existing, local
+from pano_ops.io.paths import PathLike, distinct_stems, existing, located
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import read_preset
 from pano_ops.steps.block_points import with_points
@@ -77,7 +77,7 @@ def adjust(
     docs/blocks.md has the details.
     """
     paths = [
-        os.fspath(local(image)) for image in ([images] if isinstance(images, str | os.PathLike) else images)
+        os.fspath(located(image)) for image in ([images] if isinstance(images, str | os.PathLike) else images)
     ]
     if not 0 < len(paths) <= _MOST_IMAGES or len(set(paths)) < len(paths):
         raise InputError(f"a block has from 1 to {_MOST_IMAGES:,} images, each named once. Check the list.")
@@ -156,8 +156,8 @@ class _Entry:
     ) -> tuple[Member, PixelSource | None]:
         """An image with a camera need not exist, since only its name is used."""
         given = self.camera
-        if given is None and sidecar(local(self.path)).exists():
-            given = sidecar(local(self.path))
+        if given is None and sidecar(located(self.path)).exists():
+            given = sidecar(located(self.path))
         source = open_image(self.path) if given is None or os.path.exists(self.path) else None
         camera = as_camera(given, self.path, self.poses, ground, crs) if given is not None else None
         camera = camera or (own_camera(self.path) if self.model in (None, "rpc") else None)
@@ -195,9 +195,9 @@ def _one_each(value: Any, flag: str, count: int) -> list[Any]:
 
 def _position_of(image: PathLike, paths: list[str], names: list[str]) -> int:
     for spelling, known in (
-        (os.fspath(local(image)), paths),
+        (os.fspath(located(image)), paths),
         (os.fspath(image), names),
-        (local(image).stem, names),
+        (located(image).stem, names),
     ):
         if spelling in known:
             return known.index(spelling)

@@ -22,7 +22,7 @@ from pano_ops.io.corner_table import is_corner_table, read_corners
 from pano_ops.io.footage import is_footage, open_footage
 from pano_ops.io.images import open_image
 from pano_ops.io.lens_table import read_lens_table
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.presets import lens_names, read_lens
 
 log = logging.getLogger(__name__)
@@ -121,7 +121,7 @@ def calibrate_boards(
     ``square``, all in millimetres, its misalignment is solved for instead.
     """
     _require_positive(square=square, a=a, b=b, rim=rim)
-    paths = [local(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
+    paths = [located(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     shape = (a / 1000, b / 1000, rim / 1000) if a and b and rim else None
     if (a or b or rim) and not (shape and square):
         raise InputError("a hyperbolic mirror needs all of --a, --b, --rim and --square. Give all, or none.")
@@ -208,7 +208,7 @@ def _curve(lens: PathLike, pixel_size: float | None, focal_mm: float | None) -> 
                 f"--lens is {text!r}. Give the terms of the angle in radians from the first power up, "
                 "the first above zero, as poly:1.6,0,-0.08."
             ) from None
-    elif os.path.exists(local(lens)) or Path(text).suffix[1:].isalpha():
+    elif os.path.exists(located(lens)) or Path(text).suffix[1:].isalpha():
         curve, unit_mm = read_lens_table(lens)
         if unit_mm is None:
             return curve, 1.0

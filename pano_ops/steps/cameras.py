@@ -16,7 +16,7 @@ from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.io.camera_json import read_fit
 from pano_ops.io.cameras import MissingCrs, image_camera, read_camera
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.surfaces.grid import Grid
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def control_of(image: "Image", camera: CameraLike | None) -> Floats:
     given = sidecar(path) if camera is None and path else camera
     if isinstance(given, Camera) or given is None:
         return np.empty((0, 3))
-    report = given.summary() if isinstance(given, Fit) else read_fit(local(given))
+    report = given.summary() if isinstance(given, Fit) else read_fit(located(given))
     try:
         rows = [[row[axis] for axis in "xyz"] for row in report["residuals"] if row["status"] == "used"]
         return np.array(rows, float).reshape(-1, 3)
@@ -118,4 +118,4 @@ def sidecar(image: Path) -> Path:
 def _path_of(image: Any) -> Path | None:
     """xarray remembers which store a dataset was opened from."""
     path = image if isinstance(image, str | os.PathLike) else getattr(image, "encoding", {}).get("source")
-    return None if path is None else local(path)
+    return None if path is None else located(path)

@@ -15,7 +15,7 @@ from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.io.cameras import read_camera
 from pano_ops.io.footage import is_footage, open_footage
 from pano_ops.io.output import spare_inputs
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.stills import read_orientation, write_still
 from pano_ops.steps.cameras import CameraLike, as_camera, is_resized, sidecar
 from pano_ops.steps.footage import claim_footage, warp_lazily, write_footage
@@ -63,7 +63,7 @@ def dewarp(
     from pano_ops.warp.tile import Style
 
     image = open_image(source)
-    orientation = read_orientation(source) if _is_path(source) and local(source).is_file() else 1
+    orientation = read_orientation(source) if _is_path(source) and located(source).is_file() else 1
     view = _view(image.name, source, camera, viewport, image.layout.size, orientation, 1.0)
     size = (view.window.right, view.window.bottom)
     values, valid, _ = Mosaic((replace(view, pyramid=Pyramid(image)),), size, Style(resampling)).lazy(
@@ -96,7 +96,7 @@ def write_dewarped(
     sources = [source] if isinstance(source, str | os.PathLike) else list(source)
     spare_inputs(path, sources)
     is_clip = is_footage(source)
-    if not is_clip and local(path).suffix.lower() in _STILL_SUFFIXES:
+    if not is_clip and located(path).suffix.lower() in _STILL_SUFFIXES:
         view = dewarp(source, camera, viewport, resampling=resampling).compute()
         pixels = Pixels.without_gaps(view["image"].values, view["valid"].values)
         return write_still(pixels, path, is_rgb=view["image"].colour == "rgb", overwrite=overwrite, job=job)
@@ -139,8 +139,8 @@ def _view(
     orientation: int,
     aspect: float,
 ) -> View:
-    if camera is None and isinstance(source, str | os.PathLike) and sidecar(local(source)).exists():
-        camera = sidecar(local(source))
+    if camera is None and isinstance(source, str | os.PathLike) and sidecar(located(source)).exists():
+        camera = sidecar(located(source))
     if camera is None:
         raise InputError(f"{name}: has no camera. Give --camera, or make one with `pano calibrate`.")
     lens = read_camera(camera, size=size) if isinstance(camera, str | os.PathLike) else as_camera(camera)

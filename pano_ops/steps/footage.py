@@ -22,7 +22,7 @@ from pano_ops.io.footage import Source, open_footage
 from pano_ops.io.numbering import Numbering
 from pano_ops.io.output import Output, spare_inputs
 from pano_ops.io.overlap import overlapped
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.sequence_out import FIRST_NUMBER, SequenceOutput
 from pano_ops.io.timing import Timed
 
@@ -132,7 +132,7 @@ def write_footage(
 
 def claim_footage(path: PathLike, overwrite: bool, job: str | None) -> Output | SequenceOutput:
     """Whatever would stop the footage from being written, before any work is done."""
-    target = local(path)
+    target = located(path)
     suffix = target.suffix.lower()
     if _is_sequence(path):
         return SequenceOutput.claim(target, overwrite, job)
@@ -151,7 +151,7 @@ def claim_footage(path: PathLike, overwrite: bool, job: str | None) -> Output | 
 
 
 def _is_sequence(path: PathLike) -> bool:
-    target = local(path)
+    target = located(path)
     if target.suffix.lower() in (".zarr", *VIDEO_SUFFIXES):
         return False
     is_folder = os.fspath(path).endswith(("/", os.sep)) or os.path.isdir(target) or not target.suffix

@@ -10,7 +10,7 @@ from pano_ops.fit.fiducials import orient
 from pano_ops.fit.report import Fit
 from pano_ops.io.fiducials import read_fiducials
 from pano_ops.io.images import Image, open_image
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.text import image_size
 
 log = logging.getLogger(__name__)
@@ -38,8 +38,8 @@ def calibrate_frame(
     if len(principal_point) != 2 or not all(map(math.isfinite, principal_point)):
         raise InputError(f"--principal-point is {principal_point}. Give its x and y in millimetres.")
     path = image if isinstance(image, str | os.PathLike) else None
-    size = _size(None if size and path and not local(path).exists() else image, size)
-    marks, source = read_fiducials(fiducials, calibrated=calibrated, image=path), local(fiducials)
+    size = _size(None if size and path and not located(path).exists() else image, size)
+    marks, source = read_fiducials(fiducials, calibrated=calibrated, image=path), located(fiducials)
     with blaming(source):
         low, high = marks.photo_mm.min(axis=0), marks.photo_mm.max(axis=0)
         if math.dist(principal_point, (low + high) / 2) > math.dist(low, high):
