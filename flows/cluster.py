@@ -1,0 +1,175 @@
+"""Where tiles run: on threads, local processes, Slurm, Kubernetes, or a Dask scheduler that is running."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+import pano_ops
+from pano_ops.errors import InputError, listing, unknown
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger(__name__)
+
+NAMES = ("threads", "processes", "slurm", "kubernetes")
+_ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})")
+_LOOPBACK = "127.0.0.1"
+
+
+def check(scheduler: str | None) -> None:
+    """Refuse what is neither a known name nor an address, without importing or starting anything."""
+    if scheduler is None or scheduler in NAMES:
+        return
+    if ":" not in scheduler:
+        raise InputError(f"{unknown('scheduler', scheduler[:60], NAMES)} Or give an address, HOST:PORT.")
+    address = _ADDRESS.fullmatch(scheduler)
+    if not address or not 0 < int(address["port"]) < 65536:
+        # The text is not repeated, because it may hold a password.
+        raise InputError("the scheduler's address cannot be read. Write tcp://HOST:PORT or tls://HOST:PORT.")
+
+
+@contextmanager
+def connected(scheduler: str | None, workers: int | None) -> Iterator[Client | None]:
+    """A client that is not Dask's default, or None for threads. What is started here is closed on exit."""
+    check(scheduler)
+    if workers is not None and workers < 1:
+        raise InputError(f"{workers} workers can do no work. Give 1 or more.")
+    if scheduler is None or scheduler == "threads":
+        import dask
+
+        with dask.config.set({"num_workers": workers} if workers else {}):
+            yield None
+        return
+    with ExitStack() as stack:
+        target: Any = scheduler
+        if scheduler == "processes":
+            target = stack.enter_context(_processes(workers))
+        elif scheduler == "slurm":
+            target = stack.enter_context(_slurm())
+            _submit(target, workers or 1)
+        elif scheduler == "kubernetes":
+            target = stack.enter_context(_kubernetes(workers))
+        elif workers:
+            log.info("The scheduler at %s has its own workers, so their number is left as it is.", scheduler)
+        client = stack.enter_context(_client(target, scheduler))
+        if scheduler != "processes":
+            _match_versions(client)
+        yield client
+
+
+def _processes(workers: int | None) -> Any:
+    import dask.system
+
+    distributed: Any = importlib.import_module("distributed")
+    # Dask serves HTTP even without a dashboard, and on every interface unless it is given one.
+    return distributed.LocalCluster(
+        n_workers=workers or dask.config.get("num_workers", None) or dask.system.CPU_COUNT,
+        threads_per_worker=1,
+        processes=True,
+        host=_LOOPBACK,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+        silence_logs=logging.CRITICAL,
+        memory_limit=0,
+        env={"OPENBLAS_NUM_THREADS": "1"},
+    )
+
+
+def _slurm() -> Any:
+    jobqueue = _extra("dask_jobqueue", "slurm")
+    import dask
+
+    if unset := [key for key in ("cores", "memory") if not dask.config.get(f"jobqueue.slurm.{key}", None)]:
+        raise InputError(
+            f"the size of a Slurm job is not set. Give {' and '.join(unset)} under jobqueue.slurm in "
+            "~/.config/dask/jobqueue.yaml, as deploy/jobqueue.yaml does."
+        )
+    try:
+        return jobqueue.SLURMCluster()
+    except (ValueError, RuntimeError, OSError) as error:
+        raise InputError(f"no Slurm cluster: {_brief(error)}. Check jobqueue.slurm for Dask.") from None
+
+
+def _submit(cluster: Any, workers: int) -> None:
+    async def submitted() -> None:
+        await cluster._correct_state()
+        await cluster
+
+    try:
+        cluster.scale(workers)
+        cluster.sync(submitted)  # or a refusal by sbatch is only logged, and the run waits for ever
+    except (RuntimeError, OSError) as error:
+        raise InputError(
+            f"Slurm took no job: {_brief(error)}. Run where sbatch works, and check jobqueue.slurm for Dask."
+        ) from None
+
+
+def _kubernetes(workers: int | None) -> Any:
+    operator = _extra("dask_kubernetes.operator", "kubernetes")
+    try:
+        return operator.KubeCluster(n_workers=workers, quiet=True)
+    except Exception as error:  # its clients' errors have no common base
+        raise InputError(
+            f"no Kubernetes cluster: {_brief(error)}. Check that kubectl works, that the Dask operator is "
+            "installed, and that DASK_KUBERNETES__IMAGE names an image with pano-ops."
+        ) from None
+
+
+def _extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0].replace("_", "-")
+        raise InputError(
+            f"the scheduler {extra!r} needs {package}. Install it: pip install 'pano-ops[{extra}]'"
+        ) from None
+
+
+def _client(target: Any, name: str) -> Client:
+    distributed: Any = importlib.import_module("distributed")
+    try:
+        return distributed.Client(target, set_as_default=False)
+    except OSError:
+        raise InputError(
+            f"no Dask scheduler answers at {name}. Check the address, or start one with `dask scheduler`."
+        ) from None
+    except (TypeError, RuntimeError) as error:  # such as tls:// without certificates
+        raise InputError(f"cannot connect to {name}: {_brief(error)}. Check Dask's comm settings.") from None
+
+
+def _match_versions(client: Any) -> None:
+    """Tasks travel as pickles, which name code that the scheduler and the workers must also have."""
+
+    def version() -> str:  # nested, so that it travels by value and runs where pano-ops is missing
+        try:
+            return f"pano-ops {__import__('pano_ops').__version__}"
+        except ImportError:
+            return "no pano-ops"
+
+    def match(who: str, versions: set[str]) -> None:
+        if others := sorted(versions - {version()}):
+            raise InputError(
+                f"{who} {listing(others)}, and this is pano-ops {pano_ops.__version__}. "
+                "Install the same version there."
+            )
+
+    match("the Dask scheduler has", {client.run_on_scheduler(version)})
+    if not client.nthreads():
+        log.info("Waiting for the first Dask worker.")
+    # A task, because a cluster that scales on demand starts no worker without one.
+    first = client.submit(version, pure=False).result()
+    match("Dask workers have", {first, *client.run(version).values()})
+
+
+def _brief(error: BaseException) -> str:
+    """The last line of the first cause, which is where sbatch and its like give their reason."""
+    while error.__cause__:
+        error = error.__cause__
+    lines = str(error).strip().splitlines()
+    return lines[-1].rstrip(".")[:300] if lines else type(error).__name__
