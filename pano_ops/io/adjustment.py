@@ -9,7 +9,7 @@ from pano_ops.fit.block_report import Adjustment
 from pano_ops.io.camera_json import claim_camera, write_camera
 from pano_ops.io.cells import as_text
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, located
+from pano_ops.io.paths import PathLike, StorageError, located
 
 _ROWS_AT_ONCE = 50_000
 
@@ -52,5 +52,7 @@ def write_adjustment(
 def _read_stamp(path: Path) -> str | None:
     try:
         return json.loads(path.with_name("adjustment.json").read_bytes())[STAMP_KEY]
+    except StorageError:
+        raise
     except (LookupError, OSError, RecursionError, TypeError, ValueError):
         return None

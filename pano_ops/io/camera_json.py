@@ -19,7 +19,7 @@ from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame, WorldFrame
 from pano_ops.geodesy.heights import declared_by, parse_datum
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike
+from pano_ops.io.paths import PathLike, StorageError
 from pano_ops.io.text import finite, image_size, is_text, parse_json, read_text, shown
 
 if TYPE_CHECKING:
@@ -109,6 +109,8 @@ def _read_stamp(path: Path) -> str | None:
 def _document(path: Path) -> Mapping[str, Any]:
     try:
         document = parse_json(read_text(path)) if path.is_file() and is_text(path) else {}
+    except StorageError:
+        raise
     except InputError:
         return {}
     return document if recognises(document) else {}

@@ -1,7 +1,6 @@
 """Read a camera from whichever format the file turns out to be."""
 
 import logging
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -34,7 +33,7 @@ from pano_ops.io import (
 )
 from pano_ops.io.calibration import SizeOfImage, pick
 from pano_ops.io.orthority_poses import MissingCrs, Pose, read_pose
-from pano_ops.io.paths import PathLike, existing, located
+from pano_ops.io.paths import PathLike, StorageError, existing, exists, is_file, located
 from pano_ops.io.text import image_size, is_text, parse_json, read_text
 
 __all__ = ["MissingCrs", "image_camera", "read_camera", "split_choice"]
@@ -106,8 +105,10 @@ def split_choice(path: PathLike) -> tuple[Path, str | None]:
     """``FILE#NAME`` as the file and the camera's name, unless a file has that whole name."""
     whole = located(path)
     file, _, choice = str(whole).rpartition("#")
-    if choice and not os.path.exists(whole) and os.path.isfile(file):
-        return Path(file), choice
+    # A web server would take the name for a fragment, and answer for the file.
+    is_web = file.startswith(("http://", "https://"))
+    if choice and file and (is_web or not exists(whole)) and is_file(located(file)):
+        return located(file), choice
     return whole, None
 
 
@@ -225,5 +226,7 @@ def _size(image: Path | None) -> Size | None:
 def _size_of_still(image: Path | None) -> Size | None:
     try:
         return _size(image)
+    except StorageError:
+        raise
     except InputError:
         return None  # a video; whoever opens it reports any other fault

@@ -1,25 +1,30 @@
-"""Opening video files through FFmpeg, which is kept from reaching anything but the one local file."""
+"""Opening video files through FFmpeg, which is kept from reaching anything but the one file."""
 
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import av
 from av.container import InputContainer, OutputContainer
 
 from pano_ops.errors import InputError
+from pano_ops.io.paths import is_remote
 
 # Only formats that hold their own data. Playlists (hls, dash, concat, sdp, imf) name other files and hosts.
 _FORMATS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,mxf,flv,asf,ogg,nut,yuv4mpegpipe,h264,hevc,m4v"
+_READ_AHEAD_BYTES = 4 * 2**20
 _READING = {"protocol_whitelist": "file", "format_whitelist": _FORMATS}
 
 
 def open_input(path: Path) -> InputContainer:
     if not path.is_file():
         raise InputError(f"{path}: is missing, or is not an ordinary file. Give a video saved on disk.")
+    # FFmpeg gets a stream, so that it never reaches the network itself.
+    source: Any = path.open("rb", _READ_AHEAD_BYTES) if is_remote(path) else f"file:{path.absolute()}"
     try:
-        return av.open(f"file:{path.absolute()}", container_options=_READING, metadata_errors="replace")
+        return av.open(source, "r", container_options=_READING, metadata_errors="replace")
     except av.FFmpegError:
         raise InputError(
             f"{path}: is not a video, or is damaged or cut short. "

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from pano_ops.errors import InputError
 from pano_ops.io.clip import Footage
 from pano_ops.io.numbering import is_pattern, stills_at
-from pano_ops.io.paths import PathLike, existing, located
+from pano_ops.io.paths import PathLike, StorageError, existing, exists, is_file, is_folder, is_remote, located
 from pano_ops.io.timing import frame_rate
 
 __all__ = ["Footage", "Source", "is_footage", "open_footage"]
@@ -36,7 +36,7 @@ def is_footage(source: object) -> bool:
     path = located(source)
     if _is_zarr(path):
         return _is_footage_store(path)
-    return os.path.isdir(path) or is_pattern(path) or _is_video(path)
+    return is_folder(path) or is_pattern(path) or _is_video(path)
 
 
 def open_footage(source: Source, *, fps: float | Fraction | None = None) -> Footage:
@@ -67,21 +67,23 @@ def open_footage(source: Source, *, fps: float | Fraction | None = None) -> Foot
 
 
 def _is_zarr(path: Path) -> bool:
-    return any(os.path.exists(path / name) for name in (".zgroup", ".zattrs", "zarr.json"))
+    return is_folder(path) and any(exists(path / name) for name in (".zgroup", ".zattrs", "zarr.json"))
 
 
 def _is_footage_store(path: Path) -> bool:
     """Read by hand, since importing zarr takes longer than dewarping a still."""
     try:
         return json.loads((path / ".zattrs").read_bytes())["pano_ops"]["kind"] == "footage"
+    except StorageError:
+        raise
     except (KeyError, OSError, RecursionError, TypeError, ValueError):
         return False
 
 
 def _is_video(path: Path) -> bool:
     if path.suffix.lower() in _VIDEO_SUFFIXES:
-        return not os.path.isdir(path)
-    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return not is_folder(path)
+    if not (is_file(path) and (is_remote(path) or os.access(path, os.R_OK))):
         return False
     with path.open("rb") as file:
         head = file.read(12)

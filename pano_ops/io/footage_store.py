@@ -15,7 +15,8 @@ from pano_ops.errors import InputError
 from pano_ops.io.clip import Footage, Sound
 from pano_ops.io.colour import Colour
 from pano_ops.io.output import STAMP_KEY
-from pano_ops.io.store import FORMAT_KEY, read_attributes
+from pano_ops.io.paths import StorageError
+from pano_ops.io.store import FORMAT_KEY, open_array, read_attributes
 from pano_ops.io.timing import Clock
 
 VERSION = 1
@@ -38,6 +39,8 @@ class FootageStore(Footage):
             raise InputError(f"{path}: has format version {about.get('version')}. Upgrade pano-ops.")
         try:
             return _opened(path, about)
+        except StorageError:
+            raise
         except (ArithmeticError, LookupError, OSError, RuntimeError, TypeError, ValueError):
             raise _damaged(path) from None
 
@@ -50,13 +53,15 @@ class FootageStore(Footage):
             try:
                 plain = _CODEC.decode(_chunk(self.files[0], index).read_bytes())
                 picture = np.frombuffer(plain, self.dtype).reshape(self.bands, *self.size[::-1])
+            except StorageError:
+                raise
             except (OSError, RuntimeError, ValueError):
                 raise _damaged(self.files[0]) from None
             yield picture
 
 
 def _opened(path: Path, about: dict[str, Any]) -> FootageStore:
-    image, starts = (zarr.open_array(path / name, mode="r", zarr_format=2) for name in ("image", "tick"))
+    image, starts = (open_array(path / name) for name in ("image", "tick"))
     count, bands, height, width = image.shape
     colour = Colour(**about["colour"] | {"step": tuple(about["colour"]["step"])})
     ticks = np.append(np.asarray(starts[:]), int(about["end_tick"]))

@@ -15,7 +15,7 @@ import numpy as np
 
 from pano_ops.arrays import Pixels, Window
 from pano_ops.errors import InputError
-from pano_ops.io.paths import PathLike, existing
+from pano_ops.io.paths import PathLike, StorageError, existing
 from pano_ops.io.rasters import Raster
 from pano_ops.warp.pyramid import Layout, PixelSource, checked
 
@@ -95,6 +95,8 @@ class _Spooled:
             if self._copy is None:
                 try:
                     self._copy = self._spool()
+                except StorageError:
+                    raise  # not remembered, since it may pass
                 except InputError as error:
                     self._copy = error
         if isinstance(self._copy, InputError):

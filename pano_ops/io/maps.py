@@ -14,7 +14,7 @@ from pano_ops.geodesy import crs as crs_
 from pano_ops.io import parallel
 from pano_ops.io.cog import CHUNK, Layer, write_cogs
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, located
+from pano_ops.io.paths import PathLike, StorageError, located
 from pano_ops.io.rasters import opened
 from pano_ops.io.tiff import CODECS, Tiff
 from pano_ops.surfaces.grid import Grid
@@ -120,6 +120,8 @@ def _read_stamp(path: Path) -> str | None:
     try:
         with opened(path) as dataset:
             return dataset.tags().get(STAMP_KEY)
+    except StorageError:
+        raise
     except InputError:
         return None
 

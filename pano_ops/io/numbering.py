@@ -1,8 +1,6 @@
 """The names of stills in a sequence: folders, wildcards and patterns such as ``%05d.png``."""
 
 import fnmatch
-import glob
-import os
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -10,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pano_ops.errors import InputError
-from pano_ops.io.paths import existing
+from pano_ops.io.paths import existing, exists, is_folder, matching
 
 _STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".jp2", ".webp", ".bmp", ".pgm", ".ppm")
 _NUMBERED = re.compile(r"(.*)%(\d{0,2})d(.*)", re.DOTALL)
@@ -39,10 +37,8 @@ class Numbering(NamedTuple):
 
 def is_pattern(path: Path) -> bool:
     """A file that exists is itself, whatever its name holds."""
-    if os.path.lexists(path):
-        return False
-    in_folders = _WILDCARD.search(str(path.parent)) and not os.path.isdir(path.parent)
-    return bool(Numbering.of(path.name) or _WILDCARD.search(path.name) or in_folders)
+    in_folders = _WILDCARD.search(str(path.parent)) and not is_folder(path.parent)
+    return bool(Numbering.of(path.name) or _WILDCARD.search(path.name) or in_folders) and not exists(path)
 
 
 def stills_at(paths: Sequence[Path]) -> list[Path]:
@@ -52,7 +48,7 @@ def stills_at(paths: Sequence[Path]) -> list[Path]:
 
 def _expanded(path: Path) -> list[Path]:
     if is_pattern(path):
-        folders = [path.parent] if path.parent.is_dir() else map(Path, glob.glob(str(path.parent)))
+        folders = [path.parent] if path.parent.is_dir() else matching(path.parent)
         files = [file for folder in folders if folder.is_dir() for file in _listed(folder, _matcher(path))]
         if not files:
             raise InputError(f"{path}: matches no stills. Check the folder and the pattern.")

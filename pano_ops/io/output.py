@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pano_ops.errors import InputError
-from pano_ops.io.paths import PathLike, located
+from pano_ops.io.paths import PathLike, exists, is_remote, located
 
 STAMP_KEY = "pano_ops_job"
 
 
 @dataclass(frozen=True)
 class Output:
-    """``read_stamp`` gives the stamp kept in an existing output of this kind, or None; it never raises."""
+    """``read_stamp`` gives the stamp kept in an existing output of this kind, or None for any other."""
 
     path: Path
     overwrite: bool
@@ -30,6 +30,8 @@ class Output:
         path: PathLike, overwrite: bool, job: str | None, read_stamp: Callable[[Path], str | None]
     ) -> "Output":
         output = Output(located(path), overwrite, job, read_stamp)
+        if is_remote(output.path):
+            output.path.check_writable()
         output._check()
         return output
 
@@ -40,18 +42,30 @@ class Output:
 
     @contextmanager
     def staged(self) -> Iterator[Path]:
-        """A path in a scratch folder beside the output; what is written there is moved into place."""
-        scratch = None
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            scratch = Path(tempfile.mkdtemp(prefix=".pano-partial-", dir=self.path.parent))
+        """A local path; what is written there is moved or uploaded into place."""
+        with self.scratch() as scratch:
             yield scratch / "new"
             self._check()
-            _move_into_place(scratch / "new", self.path, scratch / "old")
+            if is_remote(self.path):
+                self.path.replace_with(scratch / "new")
+            else:
+                _move_into_place(scratch / "new", self.path, scratch / "old")
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A folder beside the output, or for a URL among the temporary files."""
+        scratch, beside = None, None if is_remote(self.path) else self.path.parent
+        try:
+            if beside:
+                beside.mkdir(parents=True, exist_ok=True)
+            scratch = Path(tempfile.mkdtemp(prefix=".pano-partial-", dir=beside))
+            yield scratch
         except OSError as error:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = "the disk is full, or the file too large for it" if full else error.strerror or error
             remedy = "Free some space or write elsewhere" if full else "Write somewhere else"
+            if not beside:
+                remedy = "It is made in the temporary folder first, so set TMPDIR to another disk"
             raise InputError(
                 f"{self.path}: cannot be written: {cause}. {remedy}; nothing was changed."
             ) from None
@@ -60,7 +74,7 @@ class Output:
                 shutil.rmtree(scratch, ignore_errors=True)
 
     def _check(self) -> None:
-        if not os.path.lexists(self.path):
+        if not exists(self.path):
             return
         if self.path.is_dir() and not any((self.path / name).exists() for name in (".zgroup", "zarr.json")):
             if any(self.path.iterdir()):
@@ -76,7 +90,7 @@ def spare_inputs(output: PathLike, inputs: Iterable[PathLike]) -> None:
     """Not even ``overwrite`` lets an output replace what it is made from."""
     target = located(output).resolve()
     for source in (located(path).resolve() for path in inputs):
-        if target == source or (target in source.parents and target.is_dir()):
+        if target == source or (str(target) in map(str, source.parents) and target.is_dir()):
             raise InputError(f"{output}: would replace the input {source.name}. Name another output.")
 
 

@@ -1,36 +1,115 @@
-"""Paths as users give them."""
+"""Paths as users give them: local ones, and URLs. See docs/storage.md."""
 
+import glob
+import hashlib
 import itertools
 import os
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 from pano_ops.errors import InputError
 
+if TYPE_CHECKING:
+    from pano_ops.io.remote import Remote
+
 PathLike = str | os.PathLike[str]
 
-_REMOTE = re.compile(r"([a-z][a-z0-9+.-]+):/|/(vsi[a-z0-9_]+)[/?]", re.IGNORECASE)
+_ADDRESS = re.compile(r"([a-z][a-z0-9+.-]+):(?::\S*?:)?/|/(vsi[a-z0-9_]+)[/?]", re.IGNORECASE)
+_URL = re.compile(r"[^:]+://([^/:@]+|\[[0-9a-f:]+\])(:\d+)?(/.*)?", re.IGNORECASE | re.DOTALL)
+
+
+class StorageError(InputError):
+    """The storage is at fault, not the file. Whoever forgives a bad file must let this through."""
+
+
+class StorageUnavailable(StorageError):
+    """The storage is unreachable or failing, so trying again may help."""
 
 
 def located(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
+    """For a URL this is a ``Remote``: use its methods, never ``os``, ``open`` or ``Path`` on it."""
+    if is_remote(path):
+        return cast(Path, path)
+    if not (isinstance(path, str | os.PathLike) or _is_upath(path)):
         raise InputError(f"a {type(path).__name__} was given in place of a file. Give a path.")
+    text = os.fspath(path) if isinstance(path, os.PathLike) else str(path)
+    if not (address := _ADDRESS.match(text)):
+        return Path(text).expanduser()
     # Only the scheme is repeated, because the rest of a URL may hold a password or a token.
-    if remote := _REMOTE.match(os.fspath(path)):
+    scheme, url = (address[1] or address[2]).lower(), _URL.fullmatch(text)
+    if address[2] or scheme in ("file", "local") or "::" in address[0]:
         raise InputError(
-            f"{remote[1] or remote[2]} addresses are not supported. Give the path of a local file."
+            f"{scheme} addresses are not supported. Give a path, or a URL such as s3://bucket/key."
         )
-    return Path(path).expanduser()
+    if not url or "?" in text or "::" in (url[3] or "") or (url[2] and "@" in text):
+        raise InputError(
+            f"{scheme} addresses must read {scheme}://HOST/PATH, without a user, password or query string. "
+            "Put credentials in the environment."
+        )
+    from pano_ops.io.remote import Remote
+
+    return cast(Path, Remote.at(scheme, text.partition("://")[2]))
+
+
+def is_remote(path: object) -> "TypeGuard[Remote]":
+    """Of a result of ``located``."""
+    return isinstance(path, getattr(sys.modules.get("pano_ops.io.remote"), "Remote", ()))
+
+
+# Unlike Path's methods, these three do not raise for a name that is too long or in a closed folder.
+def exists(path: Path) -> bool:
+    """A broken link counts."""
+    return path.exists() if is_remote(path) else os.path.lexists(path)
+
+
+def is_file(path: Path) -> bool:
+    return path.is_file() if is_remote(path) else os.path.isfile(path)
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() if is_remote(path) else os.path.isdir(path)
 
 
 def existing(path: PathLike) -> Path:
     found = located(path)
-    if not os.path.exists(found):
+    if not (found.exists() if is_remote(found) else os.path.exists(found)):
         raise InputError(f"{found}: no such file. Check the path.")
-    if not os.access(found, os.R_OK):
+    if not (is_remote(found) or os.access(found, os.R_OK)):
         raise InputError(f"{found}: no permission to read it. Check the file's owner and mode.")
     return found
+
+
+def matching(pattern: PathLike) -> list[Path]:
+    """Sorted. As in a shell, a wildcard stays within one name and passes over hidden files."""
+    path = located(pattern)
+    if is_remote(path):
+        return sorted(cast(list[Path], path.matches()), key=str)
+    return [Path(match) for match in sorted(glob.glob(str(path)))]
+
+
+def files_under(folder: Path) -> list[Path]:
+    """At any depth, sorted."""
+    if is_remote(folder):
+        return [located(folder) / name for name in sorted(folder.versions())]
+    return sorted(file for file in folder.rglob("*") if file.is_file())
+
+
+def fingerprint(path: PathLike) -> str:
+    """Changes when the file, store or folder is replaced. No contents are read."""
+    found = existing(path)
+    if not found.is_dir():
+        return found.version() if is_remote(found) else _version(found)
+    if (attributes := found / ".zattrs").is_file():
+        # Every writing of a store writes this anew, though perhaps with the same contents.
+        return f"{fingerprint(attributes)}-{attributes.stat().st_mtime}"
+    if is_remote(found):
+        versions = found.versions()
+    else:
+        versions = {file.relative_to(found).as_posix(): _version(file) for file in files_under(found)}
+    return hashlib.sha256(ascii(sorted(versions.items())).encode()).hexdigest()[:32]
 
 
 def distinct_stems(paths: Sequence[PathLike]) -> list[str]:
@@ -42,3 +121,12 @@ def distinct_stems(paths: Sequence[PathLike]) -> list[str]:
         name = next(name for name in names if name.casefold() not in stems)
         stems[name.casefold()] = name
     return list(stems.values())
+
+
+def _is_upath(path: object) -> bool:
+    return isinstance(path, getattr(sys.modules.get("upath"), "UPath", ()))
+
+
+def _version(file: Path) -> str:
+    status = file.stat()
+    return f"{status.st_size}-{status.st_mtime_ns}"

@@ -1,7 +1,6 @@
 """The ``.points`` files of QGIS's georeferencer: a table whose source columns may be in map units."""
 
 import logging
-import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from pano_ops.arrays import Floats, Size
+from pano_ops.errors import InputError
 from pano_ops.fit.points import Points
 from pano_ops.io import points_csv
-from pano_ops.io.paths import PathLike, located
+from pano_ops.io.paths import PathLike, StorageError, is_file, located
 from pano_ops.io.table import Table
 from pano_ops.io.text import is_text
 
@@ -45,14 +45,16 @@ def parse(table: Table, crs: str | None, image: PathLike | None) -> Points:
 
 
 def _through_geotransform(source: Floats, image: Path) -> tuple[Floats, Size] | None:
-    if not os.path.isfile(image) or is_text(image):
+    if not is_file(image) or is_text(image):
         return None
-    import rasterio
+    from pano_ops.io.rasters import opened
 
     try:
-        with warnings.catch_warnings(action="ignore"), rasterio.open(image) as raster:
+        with warnings.catch_warnings(action="ignore"), opened(image) as raster:
             transform, size = raster.transform, (raster.width, raster.height)
-    except rasterio.errors.RasterioError:
+    except StorageError:
+        raise
+    except InputError:
         return None
     if transform.is_identity or transform.is_degenerate:
         return None

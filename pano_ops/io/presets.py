@@ -13,7 +13,7 @@ from pano_ops.cameras import MODELS
 from pano_ops.cameras.contract import from_file_units, to_file_units
 from pano_ops.cameras.curves import Curve
 from pano_ops.errors import InputError, blaming, unknown
-from pano_ops.io.paths import PathLike
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.text import finite, finite_list
 from pano_ops.io.yaml_file import parse_yaml, read_yaml
 
@@ -35,6 +35,7 @@ class Preset:
 def read_preset(preset: PathLike) -> Preset:
     """By its name in the catalogue, however that is punctuated, or from a file of the same form."""
     name = os.fspath(preset)
+    located(name)  # refuses a URL with a secret, before any message repeats it
     catalogue = _catalogue("cameras")
     if entry := catalogue.get(re.sub(r"[-_ ]", "", name.lower())):
         document = parse_yaml(entry.read_text("utf-8"))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,14 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from pano_ops.arrays import Array, Pixels, Window
 from pano_ops.errors import InputError
-from pano_ops.io.paths import PathLike, existing
+from pano_ops.io.paths import PathLike, existing, is_remote, located
 from pano_ops.warp.pyramid import Layout, checked
 
 _BLOCK_SIDE = 1024
 _WHOLE_BYTES = 48 * 2**20
 _WIDEST_STRIP = 8192
 _STREAMED_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP", "AAIGrid", "XYZ")
+_SELF_CONTAINED_DRIVERS = ("GTiff", "PNG", "JPEG", "JP2OpenJPEG")
 _SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # archive folders hold thousands of files
     "GDAL_NUM_THREADS": "1",  # Dask has the threads
@@ -35,11 +36,17 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=r"pan
 
 @contextmanager
 def opened(path: Path, **settings: Any) -> Iterator[Any]:
-    with rasterio.Env(**_SETTINGS | settings):
+    opener = None
+    if is_remote(path):
+        from pano_ops.io.remote_raster import Opener
+
+        opener = Opener(located(path))
+    with rasterio.Env(**_SETTINGS | settings), opener.reporting() if opener else nullcontext():
         try:
-            dataset = rasterio.DatasetReader(path.absolute())
+            dataset = opener.dataset() if opener else rasterio.DatasetReader(path.absolute())
         except RasterioError:
-            cause = "is a folder" if path.is_dir() else "is not an image, or is damaged or cut short"
+            is_folder = not (opener and opener.failure) and path.is_dir()
+            cause = "is a folder" if is_folder else "is not an image, or is damaged or cut short"
             raise InputError(f"{path}: {cause}. Give a whole TIFF, JPEG 2000, PNG or JPEG file.") from None
         try:
             yield dataset
@@ -64,6 +71,7 @@ class Raster:
     nodata: float | None
     has_mask: bool
     is_plain_strips: bool
+    needs_sidecars: bool
 
     @staticmethod
     def open(path: PathLike, nodata: float | None = None, *, zero_is_black: bool = True) -> "Raster":
@@ -90,7 +98,8 @@ class Raster:
                 raise _damaged(file)
             block = _best_block(dataset, layout, plain)
             layout = layout._replace(block=block or layout.block)
-            return Raster(file, layout, block is None, indexes, palette, nodata, has_mask, plain)
+            sidecars = has_mask or dataset.driver not in _SELF_CONTAINED_DRIVERS
+            return Raster(file, layout, block is None, indexes, palette, nodata, has_mask, plain, sidecars)
 
     @property
     def name(self) -> str:
@@ -102,7 +111,10 @@ class Raster:
 
     def read(self, level: int, window: Window) -> Pixels:
         # Direct reading takes only the wanted part of each strip.
-        with opened(self.path, GTIFF_DIRECT_IO="YES" if self.is_plain_strips else "NO") as dataset:
+        settings = {"GTIFF_DIRECT_IO": "YES" if self.is_plain_strips else "NO"}
+        if not self.needs_sidecars:  # in object storage, each look for one is a request
+            settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+        with opened(self.path, **settings) as dataset:
             return self._read(dataset, window)
 
     def stream(self, rows: int) -> Iterator[tuple[Window, Pixels]]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from pano_ops.errors import InputError
 from pano_ops.io.numbering import Numbering
 from pano_ops.io.output import Output
+from pano_ops.io.paths import exists, is_remote
 from pano_ops.io.stills import claim_still, read_stamp
 
 FIRST_NUMBER = 1
@@ -27,7 +28,7 @@ class SequenceOutput:
     def claim(path: Path, overwrite: bool, job: str | None) -> "SequenceOutput":
         numbering = None if path.is_dir() else Numbering.of(path.name)
         folder, numbering = (path.parent, numbering) if numbering else (path, Numbering("", 5, ".png"))
-        if os.path.lexists(folder) and not folder.is_dir():
+        if exists(folder) and not folder.is_dir():
             raise InputError(f"{folder}: is a file, so stills cannot be written into it. Name a folder.")
         first = claim_still(folder / numbering.name(FIRST_NUMBER), True, job)
         output = SequenceOutput(path, folder, numbering, Output(first.path, overwrite, job, read_stamp))
@@ -37,7 +38,8 @@ class SequenceOutput:
     def earlier_stills(self) -> list[Path]:
         """All that fit the pattern are replaced, or the end of a longer clip would trail the new one."""
         try:
-            names = sorted(filter(self.numbering.matches, os.listdir(self.folder)))
+            files = self.folder.iterdir() if exists(self.folder) else ()
+            names = sorted(filter(self.numbering.matches, (file.name for file in files)))
         except (FileNotFoundError, NotADirectoryError):
             return []
         except OSError as error:
@@ -54,10 +56,16 @@ class SequenceOutput:
     @contextmanager
     def staged(self) -> Iterator[Path]:
         """An empty folder. The stills written there are moved into place once all are whole."""
-        if not os.path.lexists(self.folder):
+        if not exists(self.folder):
             with Output(self.folder, False, None, read_stamp).staged() as staged:
                 staged.mkdir()
                 yield staged
+            return
+        if is_remote(self.folder):
+            with self.first.scratch() as new:
+                yield new
+                earlier = [file.name for file in self.earlier_stills()]
+                self.folder.exchange(earlier, new, os.listdir(new))
             return
         with self.first.staged() as staged:
             new, old = staged.with_name("new-stills"), staged.with_name("old-stills")

@@ -13,7 +13,7 @@ import numpy as np
 from pano_ops.arrays import Array, Pixels
 from pano_ops.errors import InputError
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, existing, located
+from pano_ops.io.paths import PathLike, StorageError, existing, located
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +31,8 @@ def read_orientation(path: PathLike) -> int:
     try:
         with warnings.catch_warnings(action="ignore"):
             tag = _orientation_tag(file)
+    except StorageError:
+        raise
     except Exception:  # parsers fail in many ways, and whoever reads the pixels reports a damaged file
         return 1
     return int(tag) if isinstance(tag, int) and 1 <= tag <= 8 else 1
@@ -39,16 +41,17 @@ def read_orientation(path: PathLike) -> int:
 def _orientation_tag(path: Path) -> object:
     with path.open("rb") as file:
         magic = file.read(2)
-    if magic in (b"II", b"MM"):
-        import tifffile
+        file.seek(0)
+        if magic in (b"II", b"MM"):
+            import tifffile
 
-        with tifffile.TiffFile(path) as tiff:
-            return tiff.pages.first.tags.valueof(_ORIENTATION_TAG)
-    from PIL import Image, JpegImagePlugin
+            with tifffile.TiffFile(file) as tiff:
+                return tiff.pages.first.tags.valueof(_ORIENTATION_TAG)
+        from PIL import Image, JpegImagePlugin
 
-    # Image.open would refuse the largest photos, though no pixel is read here.
-    with JpegImagePlugin.JpegImageFile(path) if magic == b"\xff\xd8" else Image.open(path) as image:
-        return image.getexif().get(_ORIENTATION_TAG)
+        # Image.open would refuse the largest photos, though no pixel is read here.
+        with JpegImagePlugin.JpegImageFile(file) if magic == b"\xff\xd8" else Image.open(file) as image:
+            return image.getexif().get(_ORIENTATION_TAG)
 
 
 def write_still(
@@ -67,7 +70,9 @@ def write_still(
 def claim_still(path: PathLike, overwrite: bool, job: str | None) -> Output:
     """Whatever would stop the still from being written, before any work is done."""
     if located(path).suffix.lower() not in FORMATS:
-        raise InputError(f"{located(path)}: stills are PNG, JPEG or TIFF. End the name in .png, .jpg or .tif.")
+        raise InputError(
+            f"{located(path)}: stills are PNG, JPEG or TIFF. End the name in .png, .jpg or .tif."
+        )
     return Output.claim(path, overwrite, job, read_stamp)
 
 

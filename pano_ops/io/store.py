@@ -1,21 +1,28 @@
 """The image store: a chunked zarr pyramid that plain ``xarray.open_zarr`` opens. See docs/outputs.md."""
 
+import asyncio
 import json
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
 from numcodecs import Zstd
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
 
 from pano_ops.arrays import Pixels, Window
 from pano_ops.errors import InputError
 from pano_ops.io import parallel
 from pano_ops.io.output import STAMP_KEY
+from pano_ops.io.paths import StorageError, is_remote
 from pano_ops.io.rasters import Raster
 from pano_ops.warp.pyramid import Layout, Pyramid
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_KEY = "pano_ops"
 VERSION = 1
@@ -38,11 +45,13 @@ class Store:
         if about.get("version") != VERSION:
             raise InputError(f"{path}: has format version {about.get('version')}. Upgrade pano-ops.")
         try:
-            image = _array(path / "image")
+            image = open_array(path / "image")
             bands, height, width = image.shape
             block = (image.chunks[1], image.chunks[2])
             layout = Layout((width, height), bands, image.dtype, about["rgb"], int(about["levels"]), block)
             return Store(path, layout, about["has_gaps"])
+        except StorageError:
+            raise
         except (KeyError, OSError, TypeError, ValueError):
             raise _damaged(path) from None
 
@@ -53,9 +62,12 @@ class Store:
     def read(self, level: int, window: Window) -> Pixels:
         place = window.within(self.layout.window(level))
         try:
-            self._check_chunks(level, window)
+            if not is_remote(self.path):  # there, reading itself notices
+                self._check_chunks(level, window)
             image, valid = self._arrays(level)
             return Pixels.without_gaps(image[:, *place], None if valid is None else valid[place] > 0)
+        except StorageError:
+            raise
         except (OSError, RuntimeError, ValueError):
             raise _damaged(self.path) from None
 
@@ -66,13 +78,13 @@ class Store:
             (self._folder(level) / "image" / f"0.{block.top // rows}.{block.left // cols}").stat()
 
     def _folder(self, level: int) -> Path:
-        return self.path.absolute() / (str(level) if level else "")
+        return self.path.absolute() / str(level) if level else self.path.absolute()
 
     def _arrays(self, level: int) -> tuple[Any, Any]:
         if level not in self._open_arrays:
             folder = self._folder(level)
-            valid = _array(folder / "valid") if self.has_gaps else None
-            self._open_arrays[level] = _array(folder / "image"), valid
+            valid = open_array(folder / "valid") if self.has_gaps else None
+            self._open_arrays[level] = open_array(folder / "image"), valid
         return self._open_arrays[level]
 
     @cached_property
@@ -83,6 +95,8 @@ class Store:
 def read_attributes(path: Path) -> dict[str, Any]:
     try:
         attributes = json.loads((path / ".zattrs").read_bytes())
+    except StorageError:
+        raise
     except (OSError, RecursionError, ValueError):
         return {}
     return attributes if isinstance(attributes, dict) else {}
@@ -166,8 +180,42 @@ class _Level:
             self._valid[place] = pixels.mask()
 
 
-def _array(path: Path) -> Any:
-    return zarr.open_array(path, mode="r", zarr_format=2)
+def open_array(path: Path) -> Any:
+    return zarr.open_array(_for_zarr(path), mode="r", zarr_format=2)
+
+
+def open_dataset(path: Path) -> "xr.Dataset":
+    """An image store or a footage store, lazily."""
+    import xarray as xr
+
+    dataset: xr.Dataset = xr.open_zarr(_for_zarr(path), zarr_format=2, consolidated=True)
+    dataset.encoding["source"] = str(path.absolute())
+    return dataset
+
+
+def _for_zarr(path: Path) -> Any:
+    return _Objects(path) if is_remote(path) else path.absolute()
+
+
+class _Objects(MemoryStore):
+    """A remote store, read through our own client. zarr's would take a lost chunk for a black one."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(read_only=True)
+        self._path = path
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Objects) and self._path == other._path
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+        file = self._path / key
+        try:
+            content = await asyncio.to_thread(file.read_bytes)
+        except FileNotFoundError:
+            if file.name.startswith(".z") or file.name == "zarr.json":
+                return None
+            raise
+        return (prototype or default_buffer_prototype()).buffer.from_bytes(content)
 
 
 def _damaged(path: Path) -> InputError:

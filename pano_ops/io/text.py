@@ -4,7 +4,6 @@ import codecs
 import json
 import logging
 import math
-import os
 import re
 from collections import Counter
 from pathlib import Path
@@ -128,7 +127,7 @@ def _read_bytes(file: Path, most_bytes: int) -> bytes:
             content = stream.read(_HEAD_BYTES)
             if reason := _why_not_text(content):
                 raise InputError(f"{file}: {reason}")
-            size = os.fstat(stream.fileno()).st_size
+            size = file.stat().st_size or 0
             if size <= most_bytes:
                 content += stream.read(most_bytes)
     except OSError as error:

@@ -20,6 +20,7 @@ from pano_ops.io.colour import BT709, FULL, Colour
 from pano_ops.io.containers import reading, writing
 from pano_ops.io.output import STAMP_KEY, Output
 from pano_ops.io.overlap import overlapped
+from pano_ops.io.paths import StorageError
 from pano_ops.io.planes import planes_of
 from pano_ops.io.sound import dubbing
 from pano_ops.io.timing import Clock, Timed
@@ -140,6 +141,8 @@ def read_stamp(path: Path) -> str | None:
     try:
         with reading(path) as container:
             tags = {key.lower(): text for key, text in container.metadata.items()}
+    except StorageError:
+        raise
     except InputError:
         return None
     key, _, stamp = tags.get("comment", "").partition("=")

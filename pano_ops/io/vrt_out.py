@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -10,7 +11,16 @@ from rasterio.enums import ColorInterp, MaskFlags
 
 from pano_ops.arrays import Window
 from pano_ops.errors import InputError
+from pano_ops.io.paths import is_remote, located
 from pano_ops.io.rasters import opened
+
+_GDAL_PREFIXES = {
+    "s3": "/vsis3/",
+    "gs": "/vsigs/",
+    "az": "/vsiaz/",
+    "http": "/vsicurl/http://",
+    "https": "/vsicurl/https://",
+}
 
 
 def vrt_text(image: Path, window: Window, folder: Path, metadata: Mapping[str, Mapping[str, str]]) -> str:
@@ -49,12 +59,17 @@ def vrt_text(image: Path, window: Window, folder: Path, metadata: Mapping[str, M
 
 
 def _source_name(image: Path, folder: Path) -> tuple[str, bool]:
+    if is_remote(image):
+        scheme, _, rest = str(located(image).resolve()).partition("://")
+        if scheme not in _GDAL_PREFIXES:
+            raise InputError(f"{image}: a VRT cannot refer to a {scheme} address. Export an .RPB instead.")
+        return _GDAL_PREFIXES[scheme] + rest, False
     # Links among the folders are resolved, because the system follows them before it applies "..".
     source = image.parent.resolve() / image.name
-    try:
-        name, is_relative = Path(os.path.relpath(source, folder.resolve())).as_posix(), True
-    except ValueError:  # on another Windows drive
-        name, is_relative = str(source), False
+    name, is_relative = str(source), False
+    if not is_remote(folder):
+        with suppress(ValueError):  # on another Windows drive
+            name, is_relative = Path(os.path.relpath(source, folder.resolve())).as_posix(), True
     if any(letter < " " or "\ud800" <= letter <= "\udfff" for letter in name):
         raise InputError(f"{str(image)!a}: its path has characters that XML cannot hold. Rename it.")
     return (f"./{name}" if name.startswith(" ") else name), is_relative

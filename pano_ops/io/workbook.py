@@ -62,7 +62,7 @@ def _check_archive(file: Path) -> None:
     )
     if file.stat().st_size > _MOST_BYTES:
         raise too_large
-    with zipfile.ZipFile(file) as archive:
+    with file.open("rb") as packed, zipfile.ZipFile(packed) as archive:
         parts = archive.infolist()
         if len(parts) > _MOST_PARTS or sum(part.file_size for part in parts) > _MOST_BYTES:
             raise too_large

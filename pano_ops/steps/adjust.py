@@ -22,7 +22,7 @@ from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame
 from pano_ops.geodesy.heights import parse_datum
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import open_image
-from pano_ops.io.paths import PathLike, distinct_stems, existing, located
+from pano_ops.io.paths import PathLike, distinct_stems, existing, exists, located
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import read_preset
 from pano_ops.steps.block_points import with_points
@@ -158,7 +158,7 @@ class _Entry:
         given = self.camera
         if given is None and sidecar(located(self.path)).exists():
             given = sidecar(located(self.path))
-        source = open_image(self.path) if given is None or os.path.exists(self.path) else None
+        source = open_image(self.path) if given is None or exists(located(self.path)) else None
         camera = as_camera(given, self.path, self.poses, ground, crs) if given is not None else None
         camera = camera or (own_camera(self.path) if self.model in (None, "rpc") else None)
         if (

@@ -22,7 +22,7 @@ from pano_ops.io.corner_table import is_corner_table, read_corners
 from pano_ops.io.footage import is_footage, open_footage
 from pano_ops.io.images import open_image
 from pano_ops.io.lens_table import read_lens_table
-from pano_ops.io.paths import PathLike, located
+from pano_ops.io.paths import PathLike, exists, located
 from pano_ops.io.presets import lens_names, read_lens
 
 log = logging.getLogger(__name__)
@@ -208,7 +208,7 @@ def _curve(lens: PathLike, pixel_size: float | None, focal_mm: float | None) -> 
                 f"--lens is {text!r}. Give the terms of the angle in radians from the first power up, "
                 "the first above zero, as poly:1.6,0,-0.08."
             ) from None
-    elif os.path.exists(located(lens)) or Path(text).suffix[1:].isalpha():
+    elif exists(located(lens)) or Path(text).suffix[1:].isalpha():
         curve, unit_mm = read_lens_table(lens)
         if unit_mm is None:
             return curve, 1.0

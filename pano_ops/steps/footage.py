@@ -22,7 +22,7 @@ from pano_ops.io.footage import Source, open_footage
 from pano_ops.io.numbering import Numbering
 from pano_ops.io.output import Output, spare_inputs
 from pano_ops.io.overlap import overlapped
-from pano_ops.io.paths import PathLike, located
+from pano_ops.io.paths import PathLike, is_folder, located
 from pano_ops.io.sequence_out import FIRST_NUMBER, SequenceOutput
 from pano_ops.io.timing import Timed
 
@@ -56,13 +56,13 @@ def ingest_footage(
 
     ``fps`` times stills. ``overwrite`` and ``job`` are as in ``write_map``.
     """
-    import xarray as xr
+    from pano_ops.io.store import open_dataset
 
     footage = open_footage(source, fps=fps)
     spare_inputs(path, footage.files)
     output = _claim_store(path, overwrite, job)
     _write_store(footage, None, output, f"Ingesting {Path(footage.name).name}")
-    return xr.open_zarr(output.path.absolute())
+    return open_dataset(output.path)
 
 
 def warp_lazily(footage: Footage, warp: "FixedWarp") -> "xr.Dataset":
@@ -154,8 +154,8 @@ def _is_sequence(path: PathLike) -> bool:
     target = located(path)
     if target.suffix.lower() in (".zarr", *VIDEO_SUFFIXES):
         return False
-    is_folder = os.fspath(path).endswith(("/", os.sep)) or os.path.isdir(target) or not target.suffix
-    return is_folder or Numbering.of(target.name) is not None
+    names_folder = str(path).endswith(("/", os.sep)) or is_folder(target) or not target.suffix
+    return names_folder or Numbering.of(target.name) is not None
 
 
 def _claim_store(path: PathLike, overwrite: bool, job: str | None) -> Output:

@@ -7,7 +7,7 @@ from pano_ops.io.footage import is_footage
 from pano_ops.io.output import Output, spare_inputs
 from pano_ops.io.paths import PathLike
 from pano_ops.io.rasters import Raster
-from pano_ops.io.store import read_stamp, write_store
+from pano_ops.io.store import open_dataset, read_stamp, write_store
 from pano_ops.steps.cameras import own_camera
 from pano_ops.steps.footage import ingest_footage
 
@@ -35,4 +35,4 @@ def ingest(
     about = {"source": raster.path.name, "camera": camera_to_dict(camera) if camera else None}
     with output.staged() as staged:
         write_store(raster, staged, output.stamp, **about)
-    return xr.open_zarr(output.path.absolute())
+    return open_dataset(output.path)
