@@ -12,7 +12,7 @@ from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io.hrefs import href, is_url
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, located
+from pano_ops.io.paths import PathLike, StorageError, located
 from pano_ops.io.rasters import opened
 from pano_ops.io.text import read_text
 from pano_ops.io.tiff import TILE
@@ -36,7 +36,7 @@ def write_index(
     overwrite: bool = False,
     job: str | None = None,
 ) -> Path:
-    """Each sheet is a COG that fills its window of ``grid``. Only the first is opened; the rest are like it."""
+    """Each sheet is a COG that fills its window of ``grid``. Only the first is opened."""
     output = claim_index(path, overwrite, job)
     if not sheets:
         raise InputError(f"{output.path}: there are no sheets to show. Check that the frames lie on the map.")
@@ -95,6 +95,8 @@ def _name(sheet: Path, folder: Path) -> str:
 def _read_stamp(path: Path) -> str | None:
     try:
         found = _STAMP.search(read_text(path))
+    except StorageError:
+        raise
     except InputError:
         return None
     return found[1] if found else None

@@ -15,7 +15,7 @@ from pano_ops.io import stills
 from pano_ops.io.hrefs import href
 from pano_ops.io.numbering import is_pattern
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, distinct_stems, located
+from pano_ops.io.paths import PathLike, StorageError, distinct_stems, is_remote, located
 from pano_ops.io.stac_outline import outline
 from pano_ops.io.stac_preview import Preview, preview
 from pano_ops.io.text import parse_json, read_text
@@ -116,7 +116,7 @@ def _write_item(output: Output, product: Product, frames: Sequence[Source], coll
         for i in inputs
     ]
     extensions = ["processing/v1.2.0", *(["projection/v2.0.0", "raster/v1.1.0"] if look.grid else [])]
-    item = {
+    item: _Json = {
         "type": "Feature",
         "stac_version": _STAC_VERSION,
         "stac_extensions": [_EXTENSION.format(name) for name in extensions],
@@ -232,13 +232,21 @@ def _union(boxes: Sequence[Sequence[float]]) -> list[float]:
 def _remove_others(home: Path, stems: set[str], collection: Output) -> None:
     """Only what this job could have replaced. The item goes last, as it is what marks the pair as ours."""
     try:
-        for file in [file for file in home.glob("*.json") if file.stem not in stems]:
-            stamp = _read_stamp(file)
+        for file in list(home.iterdir()) if home.is_dir() else []:
+            stamp = _read_stamp(file) if file.suffix == ".json" and file.stem not in stems else None
             if stamp is not None and (collection.overwrite or (stamp and stamp == collection.stamp)):
-                file.with_suffix(".png").unlink(missing_ok=True)
-                file.unlink(missing_ok=True)
+                _remove(file.with_suffix(".png"))
+                _remove(file)
     except OSError as error:
         raise InputError(f"{home}: old items cannot be removed: {error.strerror}. Delete them.") from None
+
+
+def _remove(file: Path) -> None:
+    folder = file.parent
+    if is_remote(folder):
+        folder.exchange([file.name], Path(), [])
+    else:
+        file.unlink(missing_ok=True)
 
 
 def _slug(name: str) -> str:
@@ -258,6 +266,8 @@ def _read_stamp(path: Path) -> str | None:
 def _ours(path: Path) -> _Json:
     try:
         document = parse_json(read_text(path))
+    except StorageError:
+        raise
     except InputError:
         return {}
     return document if isinstance(document, dict) and {STAMP_KEY, "stac_version"} <= document.keys() else {}

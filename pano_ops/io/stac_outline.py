@@ -14,6 +14,7 @@ from pano_ops.surfaces.grid import Bounds, Grid, extent
 
 _CELLS = 768
 _MOST_VERTICES = 1000
+_EXACT_SIDE = 128  # in a smaller mask, single pixels are too large a part to smooth away
 
 _Polygon = list[Floats]  # closed rings, the outer one first
 
@@ -72,15 +73,19 @@ def _traced(grid: Grid, valid: Mask, box: Bounds) -> list[_Polygon]:
     col, row = grid.to_pixel(crs_.WGS84, *places)
     drawn = (col >= 0) & (col < grid.size[0]) & (row >= 0) & (row < grid.size[1])
     drawn[drawn] = valid[row[drawn].astype(int), col[drawn].astype(int)]
+    # The steps to smooth away are the mask's or the drawing's, whichever are larger along each axis.
+    moved = [np.hypot(np.diff(col, axis=axis), np.diff(row, axis=axis)) for axis in (1, 0)]
+    pixels_per_cell = np.array([np.median(each[each > 0]) if (each > 0).any() else 1 for each in moved])
+    step = np.clip(1 / pixels_per_cell, 1, None) if max(grid.size) > _EXACT_SIDE else np.ones(2)
     # A ragged mask is coarsened until its outline is short, and does not cross itself once simplified.
     while True:
         traced = shapes(drawn.view(np.uint8), drawn, transform=Affine.identity())
         exact = [[np.array(ring) for ring in shape["coordinates"]] for shape, _ in traced]
-        if polygons := _short(exact, len(drawn)):
+        if polygons := _short(exact, len(drawn), step * len(drawn) / _CELLS):
             break
         if not exact:
             return []
-        drawn = drawn.reshape(len(drawn) // 2, 2, -1, 2).any(axis=(1, 3))
+        drawn = drawn[::2, ::2] | drawn[1::2, ::2] | drawn[::2, 1::2] | drawn[1::2, 1::2]
     cell = np.array([east - west, north - south]) / len(drawn)
     return [
         [(_turned(ring, at == 0) * cell + (west, south)).round(8) for at, ring in enumerate(polygon)]
@@ -88,10 +93,10 @@ def _traced(grid: Grid, valid: Mask, box: Bounds) -> list[_Polygon]:
     ]
 
 
-def _short(exact: list[_Polygon], side: int) -> list[_Polygon] | None:
+def _short(exact: list[_Polygon], side: int, step: Floats) -> list[_Polygon] | None:
     if sum(map(len, exact)) > _MOST_VERTICES // 4:
         return None
-    for tolerance in (2.0, 1.0):
+    for tolerance in (1.5 * np.maximum(step, 1), np.ones(2)):
         simple = [[_simplified(ring, tolerance, side) for ring in polygon] for polygon in exact]
         rings = [ring for polygon in simple for ring in polygon]
         if rings and sum(map(len, rings)) <= _MOST_VERTICES and not _touch(rings):
@@ -99,17 +104,17 @@ def _short(exact: list[_Polygon], side: int) -> list[_Polygon] | None:
     return exact if sum(len(ring) for polygon in exact for ring in polygon) <= _MOST_VERTICES else None
 
 
-def _simplified(ring: Floats, tolerance: float, side: int) -> Floats:
+def _simplified(ring: Floats, tolerance: Floats, side: int) -> Floats:
     """Douglas and Peucker's way. Points on the array's edge stay, so the halves meet at the date line."""
     keep = ((ring == 0) | (ring == side)).any(axis=1)
     keep[[0, -1, np.argmax(np.hypot(*(ring - ring[0]).T))]] = True
     spans = list(pairwise(np.flatnonzero(keep)))
     while spans:
         start, end = spans.pop()
-        chord, between = ring[end] - ring[start], ring[start:end] - ring[start]
-        along = np.clip(between @ chord / max(chord @ chord, 1), 0, 1)
+        chord, between = (ring[end] - ring[start]) / tolerance, (ring[start:end] - ring[start]) / tolerance
+        along = np.clip(between @ chord / (chord @ chord or 1), 0, 1)
         away = np.hypot(*(between - along[:, None] * chord).T)
-        if away.max() > tolerance:
+        if away.max() > 1:
             keep[far := start + away.argmax()] = True
             spans += [(start, far), (far, end)]
     return ring[keep] if keep.sum() > 3 and _area(ring[keep]) * _area(ring) > 0 else ring

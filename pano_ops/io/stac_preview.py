@@ -15,7 +15,7 @@ from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io.footage import is_footage, open_footage
 from pano_ops.io.output import STAMP_KEY
-from pano_ops.io.paths import existing
+from pano_ops.io.paths import StorageError, existing
 from pano_ops.io.rasters import opened
 from pano_ops.io.text import parse_json, read_text
 from pano_ops.surfaces.grid import Grid
@@ -47,7 +47,7 @@ class Preview(NamedTuple):
 def preview(path: Path) -> Preview:
     if _is_zarr_map(path):
         return _of_zarr(path)
-    if is_footage(path):
+    if not (path.suffix.lower() in (".tif", ".tiff") and path.is_file()) and is_footage(path):
         picture = next(open_footage(path).samples(1))
         step = math.ceil(max(picture.shape[1:]) / _SIDE)
         picture = picture[:, ::step, ::step]
@@ -69,16 +69,18 @@ def _is_zarr_map(path: Path) -> bool:
 
 def _of_zarr(path: Path) -> Preview:
     """A zarr map has no overviews, so it is sampled, one chunk at a time."""
-    import zarr
+    from pano_ops.io.store import open_array
 
     try:
         mapping = parse_json(read_text(path / "spatial_ref" / ".zattrs"))
-        image, valid = (zarr.open_array(path / name, mode="r", zarr_format=2) for name in ("image", "valid"))
+        image, valid = (open_array(path / name) for name in ("image", "valid"))
         height, width = valid.shape
         place = Affine.from_gdal(*map(float, mapping["GeoTransform"].split()))
         grid = Grid(crs_.horizontal(mapping["crs_wkt"]), place, (width, height))
         step = math.ceil(max(height, width) / _SIDE)
         rows, cols = (slice(((side - 1) % step) // 2, None, step) for side in (height, width))
         return Preview(np.asarray(image[:, rows, cols]), np.asarray(valid[rows, cols], bool), grid)
+    except StorageError:
+        raise
     except (LookupError, OSError, RuntimeError, TypeError, ValueError):
         raise InputError(f"{path}: is damaged or partly missing. Make the map again.") from None
