@@ -1,5 +1,6 @@
 """Any raster that GDAL reads, window by window. Where the file says it lies on the map is not read here."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -41,7 +42,7 @@ def opened(path: Path, **settings: Any) -> Iterator[Any]:
         from pano_ops.io.remote_raster import Opener
 
         opener = Opener(located(path))
-    with rasterio.Env(**_SETTINGS | settings), opener.reporting() if opener else nullcontext():
+    with rasterio.Env(**_SETTINGS | _endpoint() | settings), opener.reporting() if opener else nullcontext():
         try:
             dataset = opener.dataset() if opener else rasterio.DatasetReader(path.absolute())
         except RasterioError:
@@ -96,6 +97,7 @@ class Raster:
             plain = plain and dataset.block_shapes[0][1] == dataset.width and not has_mask
             if dataset.driver == "GTiff" and _is_cut_short(dataset, file.stat().st_size, plain):
                 raise _damaged(file)
+            plain = plain and not is_remote(file)  # there, part of a strip would be a request for each row
             block = _best_block(dataset, layout, plain)
             layout = layout._replace(block=block or layout.block)
             sidecars = has_mask or dataset.driver not in _SELF_CONTAINED_DRIVERS
@@ -131,6 +133,16 @@ class Raster:
         if self.palette is None:
             return pixels
         return Pixels.without_gaps(self.palette.take(values[0], axis=1, mode="clip"), pixels.valid)
+
+
+def _endpoint() -> dict[str, str]:
+    """For a VRT's /vsis3/ sources, which GDAL fetches itself. Before 3.11 it would ask Amazon."""
+    url = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL") or ""
+    scheme, _, host = url.rstrip("/").partition("://")
+    if not host:
+        return {}
+    is_secure = "YES" if scheme == "https" else "NO"
+    return {"AWS_S3_ENDPOINT": host, "AWS_HTTPS": is_secure, "AWS_VIRTUAL_HOSTING": "FALSE"}
 
 
 def _damaged(path: Path) -> InputError:

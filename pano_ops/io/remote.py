@@ -37,7 +37,7 @@ class Remote(ProxyUPath):
 
     @classmethod
     def at(cls, scheme: str, rest: str) -> Self:
-        from fsspec import available_protocols
+        from fsspec import available_protocols  # type: ignore[import-untyped]
 
         if scheme not in available_protocols():
             raise InputError(
@@ -301,9 +301,10 @@ def _explained(path: Remote, error: BaseException) -> Exception:
         and code != "RequestTimeout"
     ):
         return StorageError(
-            f"{path}: the storage refused the request (HTTP {status}). Check the address, endpoint and region."
+            f"{path}: the storage refused the request (HTTP {status}). Check the endpoint and region."
         )
+    sign = f"HTTP {status}" if status else type(root).__name__
     return StorageUnavailable(
-        f"{path}: the storage is unreachable or failing ({f'HTTP {status}' if status else type(error).__name__}). "
+        f"{path}: the storage is unreachable or failing ({sign}). "
         "Check the network and the endpoint, and try again."
     )

@@ -17,7 +17,7 @@ from pano_ops.arrays import Pixels, Window
 from pano_ops.errors import InputError
 from pano_ops.io import parallel
 from pano_ops.io.output import STAMP_KEY
-from pano_ops.io.paths import StorageError, is_remote
+from pano_ops.io.paths import StorageError, is_remote, located
 from pano_ops.io.rasters import Raster
 from pano_ops.warp.pyramid import Layout, Pyramid
 
@@ -194,7 +194,7 @@ def open_dataset(path: Path) -> "xr.Dataset":
 
 
 def _for_zarr(path: Path) -> Any:
-    return _Objects(path) if is_remote(path) else path.absolute()
+    return _Objects(located(path)) if is_remote(path) else path.absolute()
 
 
 class _Objects(MemoryStore):
