@@ -12,8 +12,9 @@ from typer import Argument, Exit, Option, Typer
 import pano_ops
 from pano_ops.errors import InputError
 
-from . import block_command, console, export_command, map_commands, view_commands
+from . import block_command, console, export_command, map_commands, plan_command, view_commands
 from .options import Overwrite
+from .outcome import Incomplete
 
 app = Typer(
     help="Film, satellite, fisheye and mirror images to maps and panoramas. Start with: pano demo demo",
@@ -36,7 +37,7 @@ def main() -> None:
             app(prog_name="pano")
     except InputError as error:
         console.complain(f"error: {error}")
-        sys.exit(2)
+        sys.exit(3 if isinstance(error, Incomplete) else 2)
     finally:
         gc.freeze()  # or Python spends half a second tidying modules that are about to vanish
 
@@ -73,16 +74,29 @@ def demo(
 
 @app.command()
 def run(
-    job: Annotated[str, Argument(metavar="JOB.yaml", help="The job file.")], overwrite: Overwrite = False
+    job: Annotated[str, Argument(metavar="JOB.yaml", help="The job file.")],
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="threads, processes, slurm, kubernetes, or a Dask scheduler."),
+    ] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", min=1, help="How many threads or workers to start.")
+    ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
-    """Run a job file of frames or of footage, as a Prefect flow."""
+    """Make what is missing or out of date of a job, as a Prefect flow."""
+    from pano_ops.archive.runner import patiently
+
+    from . import cluster
     from .plan import plan_of
 
-    plan_of(job, overwrite)  # mistakes are found before Prefect's slow start
+    # Mistakes are found before Prefect's slow start.
+    cluster.check(scheduler)
+    patiently(plan_of, job, overwrite)
     _start_prefect()
     from .run import run_job
 
-    console.say("\n".join(run_job(job, overwrite)))
+    console.say("\n".join(run_job(job, overwrite, scheduler, workers)))
 
 
 def _start_prefect() -> None:
@@ -94,6 +108,7 @@ def _start_prefect() -> None:
 
 _command: Callable[..., None]
 for _command in (
+    plan_command.plan,
     map_commands.ingest,
     map_commands.fit,
     block_command.adjust,

@@ -57,7 +57,9 @@ def _block(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
     with opened(map_path) as made:
         blended = np.where(made.read_masks(1) > 0, made.read(1), 253)
         grid: dict[str, Any] = {"crs": scene.crs, "res": scene.res, "bounds": tuple(made.bounds)}
-    plain = pano_ops.ortho(sorted(frames.glob("*.zarr")), dem=scene.dem, blend=False, **grid).compute()
+    names = ("south", "north")
+    images, cameras = [files.scene / f"{n}.tif" for n in names], [frames / f"{n}.camera.json" for n in names]
+    plain = pano_ops.ortho(images, cameras, dem=scene.dem, blend=False, **grid).compute()
     title = f"Blended. The upper frame has no control, and checks to {north['check']['rms_px']:.2f} px"
     panels = {
         "Two simulated sweeps, as exposed": np.where(plain["valid"], plain["image"][0], 253),

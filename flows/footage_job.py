@@ -1,23 +1,23 @@
 """The job file for footage, and its plan. docs/jobs.md describes every key."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pano_ops.io.footage import open_footage
-from pano_ops.steps.footage import claim_footage
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.io.camera_json import claim_camera
 from pano_ops.io.cameras import read_camera
+from pano_ops.io.footage import open_footage
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, located
+from pano_ops.io.work import Work
+from pano_ops.steps.footage import claim_footage
 from pano_ops.steps.viewport import Viewport
 from pano_ops.warp.filters import RESAMPLINGS
 
-from .job_parts import File, Positive, Section, as_list, beside_job
+from .job_parts import File, Positive, Section, as_list, beside_job, identity_of
 from .options import parse_pair
 
 _MOST_VIEWS = 100
@@ -87,18 +87,22 @@ class FootagePlan:
     job: FootageJob
     store: Path | None
     camera: Path
+    work: Work
+    catalogue: Path
     identity: str
     overwrite: bool
 
     @staticmethod
     def of(job_file: PathLike, job: FootageJob, overwrite: bool) -> "FootagePlan":
-        first, source = Path(job.output[0].path), Path(job.footage)
+        first, source = located(job.output[0].path), located(job.footage)
         folder = (first.parent.parent if "%" in first.name else first.parent) / "footage"
         stem = source.parent.name if any(sign in source.name for sign in "*?%") else source.stem
         store = folder / f"{stem}.zarr" if job.ingest and source.suffix != ".zarr" else None
-        camera = Path(job.camera) if job.camera else folder / f"{stem}.camera.json"
-        identity = "job " + os.path.relpath(located(job_file).resolve(), folder.resolve())
-        plan = FootagePlan(job, store, camera, identity, overwrite)
+        camera = located(job.camera) if job.camera else folder / f"{stem}.camera.json"
+        identity = identity_of(job_file, folder)
+        plan = FootagePlan(
+            job, store, camera, Work(folder / "work"), folder.parent / "stac", identity, overwrite
+        )
         with blaming(located(job_file)):
             plan._check()
         return plan

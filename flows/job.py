@@ -1,12 +1,13 @@
 """The job file for frames. docs/jobs.md describes every key."""
 
+from datetime import date
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, ValidationInfo
 
 from .job_parts import File, Positive, Section, as_list, beside_job
 
-_MOST_FRAMES = 10_000
+MOST_FRAMES = 20_000
 
 
 def _datum(text: str, info: ValidationInfo) -> str:
@@ -52,6 +53,21 @@ class Frame(_FrameSettings):
     image: File
 
 
+class Search(Section):
+    """The frames of a STAC catalogue, within an area and between two dates."""
+
+    stac: File
+    asset: str | None = None
+    bbox: tuple[float, float, float, float] | None = None
+    dates: tuple[date | None, date | None] | None = None
+
+
+Entry = Annotated[
+    Annotated[Frame, Tag("(frame)")] | Annotated[Search, Tag("(search)")],
+    Discriminator(lambda value: "(search)" if isinstance(value, dict) and "stac" in value else "(frame)"),
+]
+
+
 class MapSettings(_MapSection):
     path: File = Field(default="out", validate_default=True)
     crs: str | None = None
@@ -65,6 +81,7 @@ class MapSettings(_MapSection):
     feather: float = Field(default=32.0, ge=0)
     hidden: str = "ignore"
     sources: bool = False
+    sheet: int | None = Field(default=None, gt=0)
 
 
 class AdjustSettings(Section):
@@ -82,7 +99,7 @@ class AdjustSettings(Section):
 
 
 class Job(_FrameSettings):
-    frames: Annotated[list[Frame], BeforeValidator(as_list), Field(min_length=1, max_length=_MOST_FRAMES)]
+    frames: Annotated[list[Entry], BeforeValidator(as_list), Field(min_length=1, max_length=MOST_FRAMES)]
     dem: Annotated[list[File], BeforeValidator(as_list)] | None = None
     height: float | None = None
     dem_heights: Annotated[str, AfterValidator(_datum)] | None = None
@@ -93,22 +110,22 @@ class Job(_FrameSettings):
     adjust: Annotated[AdjustSettings | None, BeforeValidator(_switch)] = None
     output: MapSettings = Field(default="out", validate_default=True)
 
-    def adjustment(self) -> AdjustSettings | None:
+    def adjustment(self, frames: int) -> AdjustSettings | None:
         """Frames that share one file of points are adjusted together, unless the job says otherwise."""
-        is_block = self.points and len(self.frames) > 1 and "adjust" not in self.model_fields_set
+        is_block = self.points and frames > 1 and "adjust" not in self.model_fields_set
         return AdjustSettings() if is_block else self.adjust
 
-    def settled_frames(self) -> list[Frame]:
-        """With the job's settings wherever a frame has none of its own."""
-        shared = {key: getattr(self, key) for key in _FrameSettings.model_fields}
-        settled = []
-        for frame in self.frames:
-            inherited = {key: value for key, value in shared.items() if key not in frame.model_fields_set}
-            # A frame that says where its camera comes from does not take the job's other source.
-            if frame.camera and not frame.points and not self.adjustment():
-                inherited.pop("points", None)
-            settled.append(frame.model_copy(update=inherited))
-        return settled
+    def settled(self, frame: Frame, frames: int) -> Frame:
+        """With the job's settings wherever the frame has none of its own."""
+        inherited = {
+            key: getattr(self, key)
+            for key in _FrameSettings.model_fields
+            if key not in frame.model_fields_set
+        }
+        # A frame that says where its camera comes from does not take the job's other source.
+        if frame.camera and not frame.points and not self.adjustment(frames):
+            inherited.pop("points", None)
+        return frame.model_copy(update=inherited)
 
 
 def _prior(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """What the job files for frames and for footage share: paths, sections, and the wording of mistakes."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -14,15 +15,25 @@ from pydantic import (
 )
 
 from pano_ops.errors import InputError, unknown
-from pano_ops.io.paths import located
+from pano_ops.io.paths import PathLike, located
 from pano_ops.io.text import shown
 
 
 def beside_job(text: str, info: ValidationInfo) -> str:
     assert info.context
-    path = info.context["folder"] / located(text)
-    from_windows = info.context["folder"] / text.replace("\\", "/")
-    return str(from_windows if from_windows.exists() and not path.exists() else path)
+    folder, path = info.context["folder"], located(text)
+    if path.is_absolute():
+        return str(path)
+    if "\\" in text and (from_windows := folder / text.replace("\\", "/")).exists():
+        return str(from_windows)
+    # Object stores take ".." for a name.
+    return str((folder / text).resolve() if "://" in str(folder) else folder / path)
+
+
+def identity_of(job_file: PathLike, outputs: Path) -> str:
+    """Marks outputs as one job's. It survives edits to the file, and moving the two together."""
+    job, folder = (str(path.resolve()) for path in (located(job_file), outputs))
+    return "job " + (os.path.relpath(job, folder) if ("://" in job) == ("://" in folder) else job)
 
 
 def as_list(value: Any) -> Any:
@@ -73,7 +84,11 @@ def validated(kind: type[Kind], document: Any, folder: Path) -> Kind:
 
 
 def _in_words(problem: Any) -> InputError:
-    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
+    place = ".".join(
+        str(part + 1 if isinstance(part, int) else part)
+        for part in problem["loc"]
+        if not str(part).startswith("(")
+    )
     if problem["type"] == "value_error":
         return InputError(f"{place + ': ' if place else ''}{problem['ctx']['error']}")
     if problem["type"] == "missing":

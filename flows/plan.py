@@ -1,114 +1,122 @@
-"""Where a job's results go, with its inputs and outputs checked before any work starts."""
+"""A job's frames and where its results go, with the mistakes that would stop it found before any work."""
 
 import logging
-import os
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
 
-from pano_ops.errors import InputError, blaming, unknown
+from pano_ops.archive.estimate import checked
+from pano_ops.archive.frames import Order, Site
+from pano_ops.archive.mapping import Wanted
+from pano_ops.errors import InputError, blaming
 from pano_ops.geodesy import crs as crs_
-from pano_ops.io.camera_json import claim_camera
-from pano_ops.io.images import open_image
+from pano_ops.io.dem import dem_files
 from pano_ops.io.maps import SUFFIXES, claim_map
-from pano_ops.io.output import Output, spare_inputs
-from pano_ops.io.paths import PathLike, distinct_stems, existing, located
-from pano_ops.io.points import read_points
-from pano_ops.io.presets import read_preset
-from pano_ops.io.store import read_stamp
+from pano_ops.io.output import spare_inputs
+from pano_ops.io.paths import PathLike, StorageError, distinct_stems, existing, fingerprint, located
+from pano_ops.io.sheet_index import claim_index
+from pano_ops.io.work import Work, key_of
 from pano_ops.io.yaml_file import read_yaml
-from pano_ops.steps.cameras import camera_for
 from pano_ops.steps.ground import Ground
-from pano_ops.warp.filters import RESAMPLINGS
-from pano_ops.warp.tile import HIDDEN
+from pano_ops.steps.ortho import style_of
 
 from .footage_job import FootageJob, FootagePlan
-from .job import Frame, Job
-from .job_parts import validated
+from .frame_list import listed_frames
+from .job import Job
+from .job_parts import identity_of, validated
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class PlannedFrame:
-    """``store`` is None where the image is read as it is."""
-
-    settings: Frame
-    store: Path | None
-    camera: Path
+_FRAMES_TRIED = 20
 
 
 @dataclass(frozen=True)
 class Plan:
-    """``identity`` marks the outputs as this job's, and survives edits to the file and moving its folder."""
+    """``times`` are when the frames were taken, where a catalogue says."""
 
     job: Job
-    frames: tuple[PlannedFrame, ...]
-    map_path: Path
-    identity: str
-    overwrite: bool
+    orders: Sequence[Order]
+    times: Sequence[datetime | None]
+    site: Site
+    wanted: Wanted
+    catalogue: Path
 
     @staticmethod
     def of(job_file: PathLike, job: Job, overwrite: bool) -> "Plan":
-        target = Path(job.output.path)
+        target, output = located(job.output.path), job.output
         is_file = target.suffix.lower() in SUFFIXES
-        if target.suffix.lower() in (".png", ".jpg", ".jpeg", ".jp2", ".gpkg", ".vrt"):
-            raise InputError(f"{job_file}: maps are GeoTIFF or zarr. End the output's path in .tif or .zarr.")
-        map_path = target if is_file else target / "mosaic.tif"
-        folder = map_path.with_name(f"{target.stem}.frames" if is_file else "frames")
-        frames = tuple(
-            PlannedFrame(
-                frame,
-                folder / f"{stem}.zarr" if job.ingest and not os.path.isdir(frame.image) else None,
-                folder / f"{stem}.camera.json",
-            )
-            for frame, stem in zip(
-                job.settled_frames(), distinct_stems([f.image for f in job.frames]), strict=True
-            )
-        )
-        identity = "job " + os.path.relpath(located(job_file).resolve(), map_path.resolve().parent)
-        plan = Plan(job, frames, map_path, identity, overwrite)
+        path = target if is_file else target / "mosaic.tif"
+
+        def beside(name: str) -> Path:
+            return path.with_name(f"{target.stem}.{name}" if is_file else name)
+
         with blaming(located(job_file)):
+            if target.suffix.lower() in (".png", ".jpg", ".jpeg", ".jp2", ".gpkg", ".vrt"):
+                raise InputError("maps are GeoTIFF or zarr. End the output's path in .tif or .zarr.")
+            if not Ground(job.dem, job.height).is_given:
+                raise InputError(
+                    "the ground's height is needed. Add `dem: FILE`, or `height: METRES` if it is flat."
+                )
+            frames, times = listed_frames(job)
+            dem = dem_files(job.dem) if job.dem else []
+            ground = (job.height, job.dem_heights, job.dem_units)
+            site = Site(
+                Work(beside("work")),
+                beside("frames"),
+                identity_of(job_file, path.parent),
+                overwrite,
+                tuple(map(str, dem)),
+                *ground,
+                key_of("ground", [(file.name, fingerprint(file)) for file in dem], ground),
+                job.nodata,
+                tuple(job.trim),
+                job.ingest,
+            )
+            style = partial(
+                style_of, **output.model_dump(exclude={"path", "crs", "res", "bounds", "compress", "sheet"})
+            )
+            wanted = Wanted(path, output.crs, output.res, output.bounds, output.compress, output.sheet, style)
+            names = distinct_stems([frame.image for frame in frames])
+            orders = [
+                Order(name, frame.image, frame.model_dump(exclude={"image"}))
+                for name, frame in zip(names, frames, strict=True)
+            ]
+            plan = Plan(job, orders, times, site, wanted, beside("stac"))
             plan._check()
         return plan
 
     @property
-    def ground(self) -> Ground:
-        return Ground(self.job.dem, self.job.height, self.job.dem_heights, self.job.dem_units)
+    def is_block(self) -> bool:
+        return self.job.adjustment(len(self.orders)) is not None
 
     def _check(self) -> None:
-        ground, output = self.ground, self.job.output
-        if not ground.is_given:
-            raise InputError(
-                "the ground's height is needed. Add `dem: FILE`, or `height: METRES` if it is flat."
-            )
-        ground.terrain(None)
-        if output.resampling not in RESAMPLINGS:
-            raise unknown("resampling", output.resampling, RESAMPLINGS)
-        if output.hidden not in HIDDEN:
-            raise unknown("treatment of hidden ground", output.hidden, HIDDEN)
-        if output.crs:
-            crs_.horizontal(output.crs)
+        site, wanted = self.site, self.wanted
+        site.ground.terrain(None)
+        wanted.style(1)
+        if wanted.crs:
+            crs_.horizontal(wanted.crs)
         elif self.job.crs:
             log.info("The job's crs is that of points and poses. The map's goes under output.")
-        spare_inputs(self.map_path, [*(frame.settings.image for frame in self.frames), *(self.job.dem or [])])
-        claim_map(self.map_path, output.compress, self.overwrite, self.identity)
-        for frame in self.frames:
-            settings = frame.settings
-            open_image(settings.image)
-            if settings.preset:
-                read_preset(settings.preset)
-            if self.job.adjustment():
-                for path in filter(None, (settings.points, settings.poses)):
-                    existing(path)
-            elif settings.points:
-                read_points(settings.points, crs=settings.crs, image=settings.image)
-            else:
-                camera = camera_for(settings.image, settings.camera, settings.poses, ground, settings.crs)
-                ground.terrain(camera.frame.heights)
-            claim_camera(frame.camera, self.overwrite, self.identity)
-            if frame.store:
-                Output.claim(frame.store, self.overwrite, self.identity, read_stamp)
+        spare_inputs(wanted.path, [*(order.image for order in self.orders), *site.dem])
+        claim_map(wanted.path, wanted.compress, site.overwrite, site.identity)
+        if wanted.sheet:
+            claim_index(wanted.index, site.overwrite, site.identity)
+        if self.job.points:
+            existing(self.job.points)
+        # One bad frame is only set aside; but where all the first ones fail, the job itself is wrong.
+        problems = []
+        for order in self.orders[:_FRAMES_TRIED]:
+            try:
+                checked(site, self.is_block, order)
+                return
+            except StorageError:
+                raise
+            except InputError as error:
+                problems.append(error)
+        raise problems[0]
 
 
 def read_job(path: PathLike) -> Job | FootageJob:
@@ -118,12 +126,9 @@ def read_job(path: PathLike) -> Job | FootageJob:
             raise InputError(
                 "is not a job. Start it with `frames:` and a list of images, or with `footage:`."
             )
+        folder = file.parent
         is_footage = "frames" not in document and get_close_matches("footage", map(str, document), cutoff=0.7)
-        return (
-            validated(FootageJob, document, file.parent)
-            if is_footage
-            else validated(Job, document, file.parent)
-        )
+        return validated(FootageJob, document, folder) if is_footage else validated(Job, document, folder)
 
 
 def plan_of(path: PathLike, overwrite: bool) -> Plan | FootagePlan:

@@ -1,128 +1,88 @@
-"""The Prefect flow behind ``pano run``. Tasks hand each other paths, never pixels."""
+"""The Prefect flow behind ``pano run``. Its tasks are stages, which hand their work to Dask."""
 
 import logging
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from . import prefect_setup  # noqa: F401
 
 # isort: split
-from prefect import flow, task
-from prefect.cache_policies import NO_CACHE
-from prefect.utilities.annotations import quote
+from prefect import flow
 
-import pano_ops
-from pano_ops.io.adjustment import write_adjustment
-from pano_ops.steps.cameras import camera_for
+from pano_ops.archive.block import adjusted_block
+from pano_ops.archive.mapping import Mapping
+from pano_ops.archive.runner import Runner, patiently
+from pano_ops.io.paths import located
+from pano_ops.io.stac_out import Product, Source, write_catalogue
 
-from . import fit_text
-from .block_command import refuse_left_out
+from . import cluster
 from .footage_job import FootagePlan
-from .plan import Plan, PlannedFrame, plan_of
+from .outcome import Outcome
+from .plan import Plan, plan_of
 from .run_footage import run_footage
+from .stages import published, stage
 
 log = logging.getLogger(__name__)
 
 
 @flow(name="pano-run", persist_result=False)
-def run_job(job: str, overwrite: bool = False) -> list[str]:
-    """Make what a job file describes, and return the paths of its map or views."""
-    plan = plan_of(job, overwrite)
-    if isinstance(plan, FootagePlan):
-        return run_footage(plan)
-    # Unquoted, the plan would be searched and copied for every task.
-    quoted: Plan = quote(plan)  # type: ignore[assignment]
-    # Fits come first: they are quick, and where most mistakes show.
-    if plan.job.adjustment():
-        cameras = _adjust(quoted)
-    else:
-        cameras = [_fit(quoted, index, frame.camera.name) for index, frame in enumerate(plan.frames)]
-    images = [
-        _ingest(quoted, index, Path(frame.settings.image).name) for index, frame in enumerate(plan.frames)
+def run_job(
+    job: str, overwrite: bool = False, scheduler: str | None = None, workers: int | None = None
+) -> list[str]:
+    """Make whatever of a job is missing or out of date, and return the paths of its map or views.
+
+    ``scheduler`` is threads, processes, slurm, kubernetes or a Dask scheduler's address. If frames were
+    set aside, the rest are finished and then an ``InputError`` names them.
+    """
+    with cluster.connected(scheduler, workers) as client:
+        # Workers elsewhere have another working folder.
+        plan = patiently(plan_of, job if client is None else located(job).absolute(), overwrite)
+        runner = Runner(client)
+        outcome = run_footage(plan, runner) if isinstance(plan, FootagePlan) else _run_frames(plan, runner)
+    return published(outcome)
+
+
+def _run_frames(plan: Plan, runner: Runner) -> Outcome:
+    run, orders, pieces = Mapping(plan.site, plan.wanted, runner), plan.orders, []
+    if options := plan.job.adjustment(len(orders)):
+        settings = options.model_dump() | {"priors": plan.job.priors, "crs": plan.job.crs}
+        adjusting = partial(adjusted_block, plan.site, settings)
+        records, pieces = stage("adjust", partial(runner.one, adjusting, orders, "Adjusting"))
+        run.set_aside |= {name: record for name, record in records.items() if isinstance(record, str)}
+        orders = [
+            replace(order, adjusted=records[order.name])
+            for order in orders
+            if order.name not in run.set_aside
+        ]
+    stage("fit and ingest", partial(run.prepare, orders))
+    canvas, tiles = stage("warp", run.warp)
+    made = stage("write", partial(run.write, canvas, tiles))
+    stage("catalogue", partial(runner.one, _catalogued, _catalogue_of(plan, run), "Cataloguing"))
+    patiently(run.tidy, made, pieces)
+    return Outcome([str(made)], {"frames": len(run.frames), **run.done}, run.set_aside)
+
+
+def _catalogue_of(plan: Plan, run: Mapping) -> "partial[Path]":
+    site, times = plan.site, {order.name: time for order, time in zip(plan.orders, plan.times, strict=True)}
+    sources = [
+        Source(f.name, f.image, f.fingerprint, site.camera_file(f.name), f.accuracy, times[f.name])
+        for f in run.frames
     ]
-    return [_warp_and_write(quoted, images, cameras)]
-
-
-@task(name="fit", task_run_name="fit {label}", cache_policy=NO_CACHE)
-def _fit(plan: Plan, index: int, label: str) -> str:
-    frame: PlannedFrame = plan.frames[index]
-    settings, job = frame.settings, plan.job
-    result: pano_ops.Fit | pano_ops.Camera
-    if settings.points:
-        result = pano_ops.fit_camera(
-            settings.points,
-            image=settings.image,
-            model=settings.model,
-            preset=settings.preset,
-            pixel_size=settings.pixel_size,
-            focal_length=settings.focal_length,
-            camera=settings.camera,
-            priors=settings.priors,
-            crs=settings.crs,
-            dem=job.dem,
-            height=job.height,
-            dem_heights=job.dem_heights,
-            dem_units=job.dem_units,
+    products = [
+        Product(
+            sheet.path.stem if sheet.path == plan.wanted.path else sheet.path.stem.rpartition("_")[0],
+            sheet.path,
+            sheet.key,
+            [run.frames[number - 1].name for number in sorted(sheet.names)],
         )
-        log.info("%s: %s.", Path(settings.image).name, fit_text.headline(result.summary()))
-    else:
-        result = camera_for(settings.image, settings.camera, settings.poses, plan.ground, settings.crs)
-    return str(pano_ops.write_camera(result, frame.camera, overwrite=plan.overwrite, job=plan.identity))
-
-
-@task(name="adjust", cache_policy=NO_CACHE)
-def _adjust(plan: Plan) -> list[str]:
-    job, frames, options = plan.job, [frame.settings for frame in plan.frames], plan.job.adjustment()
-    assert options
-    each: dict[str, Any] = {
-        key: [getattr(frame, key) for frame in frames]
-        for key in ("poses", "model", "preset", "pixel_size", "focal_length")
-    }
-    result = pano_ops.adjust(
-        [frame.image for frame in frames],
-        [frame.points for frame in frames],
-        cameras=[frame.camera for frame in frames],
-        priors=job.priors,
-        crs=job.crs,
-        dem=job.dem,
-        height=job.height,
-        dem_heights=job.dem_heights,
-        dem_units=job.dem_units,
-        **each | options.model_dump(),
+        for sheet in run.sheets
+    ]
+    title = plan.wanted.path.stem
+    return partial(
+        write_catalogue, plan.catalogue, title, products, sources, overwrite=site.overwrite, job=site.identity
     )
-    write_adjustment(result, plan.frames[0].camera.parent, overwrite=plan.overwrite, job=plan.identity)
-    log.info("Adjusted %s.", fit_text.block_headline(result.summary()))
-    refuse_left_out(result)
-    return [str(frame.camera) for frame in plan.frames]
 
 
-@task(name="ingest", task_run_name="ingest {label}", cache_policy=NO_CACHE)
-def _ingest(plan: Plan, index: int, label: str) -> str:
-    frame = plan.frames[index]
-    if frame.store is None:
-        return frame.settings.image
-    pano_ops.ingest(
-        frame.settings.image, frame.store, nodata=plan.job.nodata, overwrite=plan.overwrite, job=plan.identity
-    )
-    return str(frame.store)
-
-
-@task(name="warp and write", cache_policy=NO_CACHE)
-def _warp_and_write(plan: Plan, images: list[str], cameras: list[str]) -> str:
-    job, output = plan.job, plan.job.output
-    mosaic = pano_ops.ortho(
-        images,
-        cameras,
-        dem=job.dem,
-        height=job.height,
-        trim=job.trim,
-        nodata=None if job.ingest else job.nodata,
-        dem_heights=job.dem_heights,
-        dem_units=job.dem_units,
-        **output.model_dump(exclude={"path", "compress"}),
-    )
-    return str(
-        pano_ops.write_map(
-            mosaic, plan.map_path, compress=output.compress, overwrite=plan.overwrite, job=plan.identity
-        )
-    )
+def _catalogued(write: "partial[Path]") -> None:
+    write()

@@ -1,55 +1,28 @@
-"""The tasks of a footage job."""
+"""The stages of a footage job."""
 
-from . import prefect_setup  # noqa: F401
+from functools import partial
 
-# isort: split
-from pano_ops.steps.footage import ingest_footage
-from prefect import task
-from prefect.cache_policies import NO_CACHE
-from prefect.utilities.annotations import quote
+from pano_ops.archive.runner import Runner, patiently
+from pano_ops.errors import InputError
 
-import pano_ops
-
+from . import footage_work
 from .footage_job import FootagePlan
+from .outcome import Outcome
+from .stages import stage
 
 
-def run_footage(plan: FootagePlan) -> list[str]:
-    quoted: FootagePlan = quote(plan)  # type: ignore[assignment]
-    if plan.job.fisheye:
-        _calibrate(quoted)
-    source = _ingest(quoted) if plan.store else plan.job.footage
-    return [_dewarp(quoted, source, index) for index in range(len(plan.job.output))]
-
-
-@task(name="calibrate", cache_policy=NO_CACHE)
-def _calibrate(plan: FootagePlan) -> None:
-    assert plan.job.fisheye
-    fit = pano_ops.calibrate_fisheye(plan.job.footage, **plan.job.fisheye.model_dump())
-    pano_ops.write_camera(fit, plan.camera, overwrite=plan.overwrite, job=plan.identity)
-
-
-@task(name="ingest footage", cache_policy=NO_CACHE)
-def _ingest(plan: FootagePlan) -> str:
-    assert plan.store
-    ingest_footage(
-        plan.job.footage, plan.store, fps=plan.job.fps, overwrite=plan.overwrite, job=plan.identity
+def run_footage(plan: FootagePlan, runner: Runner) -> Outcome:
+    clip, pieces = stage(
+        "calibrate and ingest", partial(runner.one, footage_work.prepared, plan, "Ingesting")
     )
-    return str(plan.store)
-
-
-@task(name="dewarp and write", task_run_name="dewarp view {index}", cache_policy=NO_CACHE)
-def _dewarp(plan: FootagePlan, source: str, index: int) -> str:
-    output = plan.job.output[index]
-    path = pano_ops.write_dewarped(
-        source,
-        plan.camera,
-        output.viewport(),
-        output.path,
-        resampling=output.resampling,
-        fps=None if plan.store else plan.job.fps,
-        encoder_preset=output.encoder_preset,
-        crf=output.crf,
-        overwrite=plan.overwrite,
-        job=plan.identity,
+    views = range(len(plan.job.output))
+    written = stage(
+        "dewarp", partial(runner.each, partial(footage_work.dewarped, plan, clip), views, "Writing views")
     )
-    return str(path)
+    for result in written:
+        if isinstance(result, InputError):
+            raise result
+    stage("catalogue", partial(runner.one, partial(footage_work.catalogued, plan), clip, "Cataloguing"))
+    patiently(plan.work.keep_only, [*pieces, *(footage_work.view_key(plan, clip, index) for index in views)])
+    counts = {"views written": written.count(True), "views reused": written.count(False)}
+    return Outcome([output.path for output in plan.job.output], counts, {})

@@ -215,7 +215,9 @@ def _calibrated(
     from pano_ops.io.paths import located
     from pano_ops.steps.cameras import sidecar
 
-    path = output or (sidecar(located(images[0])) if len(images) == 1 and located(images[0]).is_file() else None)
+    path = output or (
+        sidecar(located(images[0])) if len(images) == 1 and located(images[0]).is_file() else None
+    )
     if path:
         spare_inputs(path, [*images, *tables])
         claim_camera(path, overwrite, this_job(context))

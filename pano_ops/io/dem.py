@@ -53,7 +53,7 @@ class Dem:
         """Heights come in the datum ``wanted``. Where files overlap, the finest wins, and then the first."""
         files: list[DemFile] = []
         target = wanted
-        for path in _listed(paths):
+        for path in dem_files(paths):
             files.append(DemFile.open(path, target, datum, units))
             target = target or files[-1].datums[0]
         name = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
@@ -141,7 +141,7 @@ def _placed(file: DemFile, base: Grid) -> _Part:
     return _Part(file, Window.around(cols[finite], rows[finite], margin=1), False)
 
 
-def _listed(paths: DemPaths) -> list[Path]:
+def dem_files(paths: DemPaths) -> list[Path]:
     """Files, folders of them, and patterns."""
     files: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:

@@ -20,7 +20,7 @@ def task(function: Callable[..., Any], *values: Any, after: Sequence[Any] = ()) 
 
 
 def run(tasks: Sequence[Any], label: str, span: tuple[float, float] = (0.0, 1.0)) -> tuple[Any, ...]:
-    """On whichever scheduler Dask is set to use. ``span`` is this call's part of the progress bar."""
+    """On this process's threads, which share its disk. ``span`` is this call's part of the progress bar."""
 
     def report(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
         done = len(state["finished"])
@@ -30,5 +30,11 @@ def run(tasks: Sequence[Any], label: str, span: tuple[float, float] = (0.0, 1.0)
     progress.report(label, span[0])
     # A pool of our own is waited for, so that no task is still writing when a failure is cleaned up.
     workers = dask.config.get("num_workers", None) or CPU_COUNT
-    with ThreadPoolExecutor(workers) as pool, Callback(posttask=report):
-        return compute(*tasks, optimize_graph=False, pool=pool)
+    with ThreadPoolExecutor(workers) as pool:
+        return compute(
+            *tasks,
+            optimize_graph=False,
+            scheduler="threads",
+            pool=pool,
+            callbacks=[Callback(posttask=report)._callback],
+        )

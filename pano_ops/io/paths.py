@@ -90,6 +90,11 @@ def matching(pattern: PathLike) -> list[Path]:
     return [Path(match) for match in sorted(glob.glob(str(path)))]
 
 
+def matching_in(folder: Path, pattern: str) -> list[Path]:
+    """The folder's own name is taken literally."""
+    return matching(located(glob.escape(str(folder))) / pattern)
+
+
 def files_under(folder: Path) -> list[Path]:
     """At any depth, sorted."""
     if is_remote(folder):

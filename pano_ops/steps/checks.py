@@ -11,23 +11,34 @@ from pano_ops.errors import InputError
 from pano_ops.io.images import Image
 from pano_ops.steps.cameras import is_resized, own_camera
 from pano_ops.steps.control import compare_heights
-from pano_ops.steps.extent import Frame
 from pano_ops.warp.footprint import Footprint
-from pano_ops.warp.pyramid import PixelSource
+from pano_ops.warp.pyramid import Layout, PixelSource
 
 log = logging.getLogger(__name__)
 
 
-def require_alike(sources: Sequence[PixelSource]) -> None:
-    def kind(source: PixelSource) -> str:
-        return f"{source.layout.bands}-band {source.layout.dtype}"
+def kind_of(layout: Layout) -> str:
+    return f"{layout.bands}-band {layout.dtype}"
 
+
+def unlike(name: str, layout: Layout, other_name: str, other: Layout) -> InputError:
+    return InputError(
+        f"{name}: is {kind_of(layout)}, but {other_name} is {kind_of(other)}. "
+        "Map them apart, or convert one. If it is part of the DEM, quote the pattern after --dem."
+    )
+
+
+def same_camera(name: str, first: str) -> InputError:
+    return InputError(
+        f"{name}: has the same camera as {first}, so it would lie hidden under it. "
+        "Give each image its own camera or its own points."
+    )
+
+
+def require_alike(sources: Sequence[PixelSource]) -> None:
     for source in sources:
-        if kind(source) != kind(sources[0]):
-            raise InputError(
-                f"{source.name}: is {kind(source)}, but {sources[0].name} is {kind(sources[0])}. "
-                "Map them apart, or convert one. If it is part of the DEM, quote the pattern after --dem."
-            )
+        if kind_of(source.layout) != kind_of(sources[0].layout):
+            raise unlike(source.name, source.layout, sources[0].name, sources[0].layout)
 
 
 def require_same_picture(image: Image, source: PixelSource, camera: Camera) -> None:
@@ -41,14 +52,11 @@ def require_same_picture(image: Image, source: PixelSource, camera: Camera) -> N
     log.warning("%s: %s, so it is taken to be a resized copy, and not a crop.", source.name, sizes)
 
 
-def require_own_cameras(frames: Sequence[Frame]) -> None:
+def require_own_cameras(sources: Sequence[PixelSource], cameras: Sequence[Camera]) -> None:
     first_with: dict[Camera, str] = {}
-    for frame in frames:
-        if (first := first_with.setdefault(frame.footprint.camera, frame.name)) != frame.name:
-            raise InputError(
-                f"{frame.name}: has the same camera as {first}, so it would lie hidden under it. "
-                "Give each image its own camera or its own points."
-            )
+    for source, camera in zip(sources, cameras, strict=True):
+        if (first := first_with.setdefault(camera, source.name)) != source.name:
+            raise same_camera(source.name, first)
 
 
 def compare_ground(name: str, footprint: Footprint, control: Floats) -> None:

@@ -16,7 +16,7 @@ from pano_ops.warp.footprint import STEEPEST_DEG, Footprint
 log = logging.getLogger(__name__)
 
 _MOST_PIXELS = 1e12
-_LONGEST_SIDE = 4_000_000
+_SIDE_OVER_ROOT = 4  # the longest side, over that of the largest square map
 _ALWAYS_ALLOWED_PIXELS = 1e9
 # A sweep that lies diagonally on the map fills a twentieth of its box; a wild pose fills far less.
 _MOST_GROWTH = 200
@@ -25,20 +25,48 @@ _MOST_EMPTINESS = 50
 
 
 @dataclass(frozen=True)
-class Frame:
+class Reach:
+    """Where an image lies in the map's CRS: the ``side`` of its pixels, and the ``box`` around it."""
+
     name: str
     size: Size
-    footprint: Footprint
+    side: float
+    box: Bounds
+    highest_m: float
+
+
+def default_crs(name: str, footprint: Footprint) -> str:
+    own = footprint.camera.frame.crs
+    # Web Mercator is what points are picked in, not what anyone measures in.
+    if not crs_.is_geographic(own) and own != "EPSG:3857":
+        return own
+    with blaming(name):
+        return crs_.local_projection(crs_.geographic(own), *footprint.centre)
+
+
+def reach_of(name: str, size: Size, footprint: Footprint, crs: str, *, with_heights: bool) -> Reach:
+    with blaming(name):
+        side = footprint.pixel_side(crs) * footprint.camera.size[0] / size[0]
+        box, missing = footprint.bounds(crs)
+    if footprint.is_cut_off:
+        log.warning("%s: reaches the horizon; cut off near %d degrees from the vertical.", name, STEEPEST_DEG)
+    if missing:
+        share = f"{missing:.0%}" if missing > 0.02 else f"{max(missing, 0.001):.1%}"
+        log.warning("%s: the DEM has no heights for %s of its ground, which is left empty.", name, share)
+    return Reach(name, size, side, box, footprint.highest_m if with_heights else 0.0)
 
 
 def plan_grid(
-    frames: Sequence[Frame], crs: str | None, res: float | None, bounds: Sequence[float] | None
+    frames: Sequence[Reach],
+    map_crs: str,
+    res: float | None,
+    bounds: Sequence[float] | None,
+    most_pixels: float = _MOST_PIXELS,
 ) -> tuple[Grid, list[Window]]:
     """The grid, and the part of it that each frame can reach."""
     _check(res, bounds)
-    map_crs = crs_.horizontal(str(crs)) if crs else _default_crs(frames)
-    side = float(res or _default_res(frames, map_crs))
-    boxes = [_box(frame, map_crs) for frame in frames]
+    side = float(res or f"{np.median([frame.side for frame in frames]):.2g}")
+    boxes = [frame.box for frame in frames]
     west, _, east, _ = _union(boxes, map_crs)
     if crs_.is_geographic(map_crs) and side >= min(max((east - west) / 2, 0.5), 10):
         raise InputError(
@@ -56,7 +84,9 @@ def plan_grid(
             f"--bounds hold none of the picture, which covers {seen} in {crs_.name(map_crs)}. "
             "Give left, bottom, right and top in that CRS."
         )
-    _refuse_absurd(frames, grid, windows, res_asked=res is not None, bounds_asked=bounds is not None)
+    _refuse_absurd(
+        frames, grid, windows, most_pixels, res_asked=res is not None, bounds_asked=bounds is not None
+    )
     return grid, windows
 
 
@@ -67,40 +97,6 @@ def _check(res: float | None, bounds: Sequence[float] | None) -> None:
         len(bounds) == 4 and np.isfinite(bounds).all() and bounds[0] < bounds[2] and bounds[1] < bounds[3]
     ):
         raise InputError("--bounds enclose nothing. Give left, bottom, right and top, in that order.")
-
-
-def _default_crs(frames: Sequence[Frame]) -> str:
-    own = frames[0].footprint.camera.frame.crs
-    # Web Mercator is what points are picked in, not what anyone measures in.
-    if not crs_.is_geographic(own) and own != "EPSG:3857":
-        return own
-    middle = frames[len(frames) // 2]
-    with blaming(middle.name):
-        base = crs_.geographic(middle.footprint.camera.frame.crs)
-        return crs_.local_projection(base, *middle.footprint.centre)
-
-
-def _default_res(frames: Sequence[Frame], crs: str) -> float:
-    sides = []
-    for frame in frames:
-        with blaming(frame.name):
-            sides.append(frame.footprint.pixel_side(crs) * frame.footprint.camera.size[0] / frame.size[0])
-    return float(f"{np.median(sides):.2g}")
-
-
-def _box(frame: Frame, crs: str) -> Bounds:
-    with blaming(frame.name):
-        box, missing = frame.footprint.bounds(crs)
-    if frame.footprint.is_cut_off:
-        log.warning(
-            "%s: reaches the horizon; cut off near %d degrees from the vertical.", frame.name, STEEPEST_DEG
-        )
-    if missing:
-        share = f"{missing:.0%}" if missing > 0.02 else f"{max(missing, 0.001):.1%}"
-        log.warning(
-            "%s: the DEM has no heights for %s of its ground, which is left empty.", frame.name, share
-        )
-    return box
 
 
 def _union(boxes: list[Bounds], crs: str) -> Bounds:
@@ -125,7 +121,13 @@ def _window(grid: Grid, box: Bounds) -> Window:
 
 
 def _refuse_absurd(
-    frames: Sequence[Frame], grid: Grid, windows: list[Window], *, res_asked: bool, bounds_asked: bool
+    frames: Sequence[Reach],
+    grid: Grid,
+    windows: list[Window],
+    most_pixels: float,
+    *,
+    res_asked: bool,
+    bounds_asked: bool,
 ) -> None:
     units = "degrees" if crs_.is_geographic(grid.crs) else "map units"
     size = f"{grid.size[0]:,} x {grid.size[1]:,} px at {grid.transform.a:g} {units}"
@@ -144,8 +146,9 @@ def _refuse_absurd(
             f"{stray.name}: lies far from the other images, so the map would be {size} and nearly all "
             "empty. Check its camera, map it alone, or give --bounds."
         )
-    if grid.window.area > _MOST_PIXELS or max(grid.size) > _LONGEST_SIDE:
+    longest = round(_SIDE_OVER_ROOT * math.sqrt(most_pixels))
+    if grid.window.area > most_pixels or max(grid.size) > longest:
         raise InputError(
-            f"the map would be {size}; the limits are {_LONGEST_SIDE:,} a side and {_MOST_PIXELS:.0e} in "
+            f"the map would be {size}; the limits are {longest:,} a side and {most_pixels:.0e} in "
             "all. Give a coarser --res or smaller --bounds."
         )

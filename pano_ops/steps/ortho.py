@@ -8,13 +8,14 @@ import xarray as xr
 
 from pano_ops.errors import InputError, unknown
 from pano_ops.fit.block_report import Adjustment
+from pano_ops.geodesy import crs as crs_
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import Image, open_image, trimmed
 from pano_ops.io.maps import as_dataset, with_sources
 from pano_ops.io.paths import PathLike, distinct_stems
 from pano_ops.steps import checks
 from pano_ops.steps.cameras import CameraLike, camera_for, control_of
-from pano_ops.steps.extent import Frame, plan_grid
+from pano_ops.steps.extent import default_crs, plan_grid, reach_of
 from pano_ops.steps.ground import Ground
 from pano_ops.surfaces.surface import MapSurface
 from pano_ops.warp.filters import RESAMPLINGS
@@ -61,52 +62,67 @@ def ortho(
     hides. ``sources`` adds ``source (y, x)``, which numbers each pixel's image from 1.
     The result holds ``image (band, y, x)`` and ``valid (y, x)``; no pixel is read until it is computed.
     """
-    if resampling not in RESAMPLINGS:
-        raise unknown("resampling", resampling, RESAMPLINGS)
-    if hidden not in HIDDEN:
-        raise unknown("treatment of hidden ground", hidden, HIDDEN)
-    if not 0 <= feather <= 10_000:
-        raise InputError(f"--feather is {feather}. Give a width in pixels, from 0 to 10,000.")
     if tile_size < 16:
         raise InputError(f"the tile size is {tile_size}. Give 16 or more; multiples of 512 are quickest.")
     ground = Ground(dem, height, dem_heights, dem_units)
     pictures, given = _paired(images, cameras)
+    style = style_of(len(pictures), resampling, exact, blend, balance, feather, hidden, sources)
     opened = [trimmed(open_image(picture, nodata), trim) for picture in pictures]
     checks.require_alike(opened)
-    frames = []
+    footprints = []
     for picture, source, camera_like in zip(pictures, opened, given, strict=True):
         camera = camera_for(picture, camera_like, poses, ground, crs)
         checks.require_same_picture(picture, source, camera)
-        footprint = Footprint(camera, ground.terrain(camera.frame.heights))
-        checks.compare_ground(source.name, footprint, control_of(picture, camera_like))
-        frames.append(Frame(source.name, source.layout.size, footprint))
-    checks.require_own_cameras(frames)
+        footprints.append(Footprint(camera, ground.terrain(camera.frame.heights)))
+        checks.compare_ground(source.name, footprints[-1], control_of(picture, camera_like))
+    checks.require_own_cameras(opened, [footprint.camera for footprint in footprints])
 
-    grid, windows = plan_grid(frames, crs, res, bounds)
+    map_crs = crs_.horizontal(str(crs)) if crs else default_crs(opened[0].name, footprints[0])
+    reaches = [
+        reach_of(source.name, source.layout.size, footprint, map_crs, with_heights=hidden != "ignore")
+        for source, footprint in zip(opened, footprints, strict=True)
+    ]
+    grid, windows = plan_grid(reaches, map_crs, res, bounds)
     if grid.window.area / tile_size**2 > _MOST_TILES:
         raise InputError(f"the map would have over {_MOST_TILES:,} tiles. Give a larger tile size.")
     views = []
-    for frame, source, window in zip(frames, opened, windows, strict=True):
-        camera, terrain = frame.footprint.camera, frame.footprint.terrain.for_resolution(grid.cell_m)
-        surface, highest_m = MapSurface(grid, camera.frame, terrain), 0.0
-        if hidden != "ignore":
-            highest_m = frame.footprint.highest_m
-        views.append(View(camera, frame.size, surface, window, Pyramid(source), highest_m))
-    is_blended = blend and len(views) > 1
-    style = Style(
-        resampling,
-        exact,
-        is_blended if balance is None else balance,
-        feather if is_blended else None,
-        hidden,
-        sources,
-    )
+    for source, footprint, reach, window in zip(opened, footprints, reaches, windows, strict=True):
+        surface = MapSurface(grid, footprint.camera.frame, footprint.terrain.for_resolution(grid.cell_m))
+        views.append(View(footprint.camera, reach.size, surface, window, Pyramid(source), reach.highest_m))
     values, valid, numbers = Mosaic(tuple(views), grid.size, style).lazy(tile_size)
     mosaic = as_dataset(grid, values, valid, opened[0].layout.is_rgb)
     return (
         mosaic
         if numbers is None
         else with_sources(mosaic, numbers, [Path(source.name).name for source in opened])
+    )
+
+
+def style_of(
+    count: int,
+    resampling: str,
+    exact: bool,
+    blend: bool,
+    balance: bool | None,
+    feather: float,
+    hidden: str,
+    sources: bool,
+) -> Style:
+    """For a mosaic of ``count`` images."""
+    if resampling not in RESAMPLINGS:
+        raise unknown("resampling", resampling, RESAMPLINGS)
+    if hidden not in HIDDEN:
+        raise unknown("treatment of hidden ground", hidden, HIDDEN)
+    if not 0 <= feather <= 10_000:
+        raise InputError(f"--feather is {feather}. Give a width in pixels, from 0 to 10,000.")
+    is_blended = blend and count > 1
+    return Style(
+        resampling,
+        exact,
+        is_blended if balance is None else balance,
+        feather if is_blended else None,
+        hidden,
+        sources,
     )
 
 

@@ -5,6 +5,7 @@ fall-off with the angle from the vertical that all the images share.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,8 +23,8 @@ _MOST_SAMPLES = 1500
 _MOST_LOG_GAIN = np.log(4.0)
 
 
-def gains(sketches: Sequence[Sketch]) -> list[Array]:
-    """For each sketch, ``(band, row, col)`` over all its cells."""
+def gains(sketches: Sequence[Sketch], held: Sequence[Array | None]) -> list[Array]:
+    """For each sketch, ``(band, row, col)`` over all its cells. Those with ``held`` gains keep them."""
     from scipy.sparse import coo_array, diags_array
     from scipy.sparse.linalg import spsolve
 
@@ -32,6 +33,15 @@ def gains(sketches: Sequence[Sketch]) -> list[Array]:
     sigmas = np.append(
         np.tile(_SIGMAS, len(sketches)), _FALL_OFF_SIGMA if fall_off is None else _SWEEP_FALL_OFF_SIGMA
     )
+    is_held = [gain is not None for gain in held]
+    sigmas[:-1][np.repeat(is_held, _TERMS)] = 1e-6
+    # A held image takes part as it will look, with no fall-off left to correct.
+    sketches = [
+        sketch
+        if gain is None
+        else replace(sketch, values=sketch.values * gain, quality=np.ones_like(sketch.quality))
+        for sketch, gain in zip(sketches, held, strict=True)
+    ]
     prior = np.zeros((count, bands))
     prior[-1] = fall_off or 0.0
     pairs, terms = list(_overlaps(sketches)), prior
@@ -58,12 +68,13 @@ def gains(sketches: Sequence[Sketch]) -> list[Array]:
         for log, sketch in zip(logs, sketches, strict=True)
         if sketch.valid.any()
     ]
-    level = np.mean(seen, axis=0) if seen else 0.0
+    level = np.mean(seen, axis=0) if seen and not any(is_held) else 0.0
+    found = (
+        np.exp(np.clip(log - level, -_MOST_LOG_GAIN, _MOST_LOG_GAIN)).T.astype(np.float32) for log in logs
+    )
     return [
-        filled(
-            np.exp(np.clip(log - level, -_MOST_LOG_GAIN, _MOST_LOG_GAIN)).T.astype(np.float32), sketch.valid
-        )
-        for log, sketch in zip(logs, sketches, strict=True)
+        filled(new, sketch.valid) if old is None else old
+        for new, old, sketch in zip(found, held, sketches, strict=True)
     ]
 
 

@@ -36,13 +36,28 @@ class Guide:
         )
 
 
-def planned(factor: int, balanced: bool, feather_px: float | None, sketches: Sequence[Sketch]) -> list[Guide]:
-    """Without ``feather_px`` there are no seams, and the best view wins."""
-    gains = balance.gains(sketches) if balanced else [np.ones((1, 1, 1), np.float32)] * len(sketches)
+def planned(
+    factor: int,
+    balanced: bool,
+    feather_px: float | None,
+    sketches: Sequence[Sketch],
+    held: Sequence[Array | None] = (),
+) -> list[Guide]:
+    """Without ``feather_px`` there are no seams, and the best view wins. ``held`` gains are kept."""
+    gains = (
+        balance.gains(sketches, held or [None] * len(sketches))
+        if balanced
+        else [np.ones((1, 1, 1), np.float32)] * len(sketches)
+    )
     depths: list[Array | None] = [None] * len(sketches)
     if feather_px is not None:
         cells = max(feather_px, 1e-3) / factor
-        depths = [depth / np.float32(cells) for depth in seams.depths(sketches, gains, cells / 2 + 1)]
+        # Far from a seam the depth says nothing more, and would change whenever any seam moved.
+        limit = np.float32(0.5 + 4 / cells)
+        depths = [
+            np.clip(depth / np.float32(cells), -limit, limit)
+            for depth in seams.depths(sketches, gains, cells / 2 + 1)
+        ]
     return [
         Guide(sketch.window, factor, gain if balanced else None, depth)
         for sketch, gain, depth in zip(sketches, gains, depths, strict=True)

@@ -2,6 +2,7 @@
 
 import operator
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from pano_ops.arrays import Size, Window
 from pano_ops.warp.guides import planned
+from pano_ops.warp.pyramid import Layout
 from pano_ops.warp.sketch import reduction, sketched
 from pano_ops.warp.tile import Style, painted
 from pano_ops.warp.view import View
@@ -37,37 +39,55 @@ class Mosaic:
         for number, view in shown.items():
             for block in view.window.overlap(whole).blocks(tile_side, tile_side):
                 touching[block][number] = view
-        warp, guide = (f"{name}-{uuid.uuid4().hex}" for name in ("warp", "guide"))
-        tasks = self._planning(shown, guide)
-        is_planned = bool(tasks)
-        for block, views in touching.items():
-            guides = [(guide, number) for number in views] if is_planned else []
-            task = partial(painted, views, block.overlap(whole), layout, self.style)
-            tasks[warp, block.top // tile_side, block.left // tile_side] = (task, guides)
-        chunks = da.core.normalize_chunks(tile_side, whole.shape)
-
-        def array(part: int, dtype: Any, *bands: tuple[int]) -> da.Array:
-            name, places = f"part{part}-{warp}", np.ndindex(*map(len, chunks))
-            layer = {
-                (name, *[0] * len(bands), *place): (operator.getitem, (warp, *place), part)
-                for place in places
-            }
-            graph = HighLevelGraph({warp: tasks, name: layer}, {warp: set(), name: {warp}})
-            return da.Array(graph, name, (*bands, *chunks), meta=np.empty((0,) * (2 + len(bands)), dtype))
-
-        return (
-            array(0, layout.dtype, (layout.bands,)),
-            array(1, bool),
-            array(2, np.uint16) if self.style.sources else None,
-        )
+        guide = f"guide-{uuid.uuid4().hex}"
+        planning = self._planning(shown, guide)
+        tasks = {
+            block: (
+                partial(painted, views, block.overlap(whole), layout, self.style),
+                [(guide, n) for n in views if planning],
+            )
+            for block, views in touching.items()
+        }
+        return tiled_arrays(tasks, planning, self.size, tile_side, layout, self.style.sources)
 
     def _planning(self, views: dict[int, View], guide: str) -> dict[Any, Any]:
         style = self.style
-        if not (style.balance or (style.feather_px is not None and len(views) > 1)):
+        if not style.needs_plan(len(views)):
             return {}
-        factor, sketch, plan = reduction(list(views.values()), self.size), f"sketch-{guide}", f"plan-{guide}"
+        factor, sketch, plan = (
+            reduction([view.window for view in views.values()], self.size),
+            f"sketch-{guide}",
+            f"plan-{guide}",
+        )
         tasks: dict[Any, Any] = {
             (sketch, number): (partial(sketched, view, factor),) for number, view in views.items()
         }
         tasks[plan] = (partial(planned, factor, style.balance, style.feather_px), list(tasks))
         return tasks | {(guide, number): (operator.getitem, plan, at) for at, number in enumerate(views)}
+
+
+def tiled_arrays(
+    tiles: Mapping[Window, Any],
+    others: dict[Any, Any],
+    size: Size,
+    side: int,
+    layout: Layout,
+    has_sources: bool,
+) -> tuple[da.Array, da.Array, da.Array | None]:
+    """The parts of ``Tile`` as arrays, from each tile's Dask task and the ``others`` that those need."""
+    warp, chunks = f"warp-{uuid.uuid4().hex}", da.core.normalize_chunks(side, size[::-1])
+    tasks = others | {(warp, tile.top // side, tile.left // side): task for tile, task in tiles.items()}
+
+    def array(part: int, dtype: Any, *bands: tuple[int]) -> da.Array:
+        name, places = f"part{part}-{warp}", np.ndindex(*map(len, chunks))
+        layer = {
+            (name, *[0] * len(bands), *place): (operator.getitem, (warp, *place), part) for place in places
+        }
+        graph = HighLevelGraph({warp: tasks, name: layer}, {warp: set(), name: {warp}})
+        return da.Array(graph, name, (*bands, *chunks), meta=np.empty((0,) * (2 + len(bands)), dtype))
+
+    return (
+        array(0, layout.dtype, (layout.bands,)),
+        array(1, bool),
+        array(2, np.uint16) if has_sources else None,
+    )

@@ -28,9 +28,9 @@ class Sketch:
     is_sweep: bool
 
 
-def reduction(views: Sequence[View], size: Size) -> int:
+def reduction(windows: Sequence[Window], size: Size) -> int:
     """Map pixels along the side of one cell."""
-    areas = [view.window.area for view in views]
+    areas = [window.area for window in windows]
     crowding = max(max(areas) / _MOST_CELLS_EACH, max(sum(areas), math.prod(size)) / _MOST_CELLS_IN_ALL, 4)
     return 2 ** math.ceil(math.log2(crowding) / 2)
 

@@ -31,6 +31,9 @@ class Style:
     hidden: str = "ignore"
     sources: bool = False
 
+    def needs_plan(self, images: int) -> bool:
+        return self.balance or (self.feather_px is not None and images > 1)
+
 
 class Tile(NamedTuple):
     """``source`` numbers the image that gave most of each pixel, from 1."""
@@ -50,15 +53,17 @@ class _Piece(NamedTuple):
     there: tuple[slice, slice]
 
 
+def blank(layout: Layout, shape: tuple[int, int], has_sources: bool) -> Tile:
+    values = np.zeros((layout.bands, *shape), layout.dtype)
+    if layout.dtype.kind == "f":
+        values[:] = np.nan
+    return Tile(values, np.zeros(shape, bool), np.zeros(shape, np.uint16) if has_sources else None)
+
+
 def painted(
     views: dict[int, View], window: Window, layout: Layout, style: Style, guides: Sequence[Guide] = ()
 ) -> Tile:
-    values = np.zeros((layout.bands, *window.shape), layout.dtype)
-    if layout.dtype.kind == "f":
-        values[:] = np.nan
-    tile = Tile(
-        values, np.zeros(window.shape, bool), np.zeros(window.shape, np.uint16) if style.sources else None
-    )
+    tile = blank(layout, window.shape, style.sources)
     pieces = (
         _Piece(
             number, cell, guides[at] if guides else None, shared.within(window), shared.within(cell.window)

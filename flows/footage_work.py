@@ -1,0 +1,76 @@
+"""The steps of a footage job, each run whole on one worker, and only if its inputs have changed."""
+
+from pathlib import Path
+
+import pano_ops
+from pano_ops.io.cameras import split_choice
+from pano_ops.io.footage import open_footage
+from pano_ops.io.paths import fingerprint, located, matching_in
+from pano_ops.io.stac_out import Product, Source, write_catalogue
+from pano_ops.io.work import key_of
+from pano_ops.steps.footage import ingest_footage
+
+from .footage_job import FootagePlan
+
+
+def prepared(plan: FootagePlan) -> tuple[str, list[str]]:
+    """A key for the footage and its camera, and the names of the saved work."""
+    job, work = plan.job, plan.work
+    clip = key_of(
+        "made", [fingerprint(file) for file in open_footage(job.footage, fps=job.fps).files], job.fps
+    )
+    lens = job.fisheye and located(job.fisheye.lens)
+    circle = key_of(
+        "made", clip, job.fisheye and job.fisheye.model_dump(), lens and lens.is_file() and fingerprint(lens)
+    )
+    if job.fisheye and not work.is_made(circle, plan.camera):
+        fit = pano_ops.calibrate_fisheye(job.footage, **job.fisheye.model_dump())
+        pano_ops.write_camera(fit, plan.camera, overwrite=plan.overwrite, job=plan.identity)
+        work.mark_made(circle, plan.camera)
+    if plan.store and not work.is_made(clip, plan.store):
+        ingest_footage(job.footage, plan.store, fps=job.fps, overwrite=plan.overwrite, job=plan.identity)
+        work.mark_made(clip, plan.store)
+    file, choice = split_choice(plan.camera)
+    return key_of("clip", clip, fingerprint(file), choice, job.ingest), [clip, circle]
+
+
+def view_key(plan: FootagePlan, clip: str, index: int) -> str:
+    output = plan.job.output[index]
+    return key_of("made", clip, output.model_dump(exclude={"path"}), index, located(output.path).name)
+
+
+def dewarped(plan: FootagePlan, clip: str, index: int) -> bool:
+    """Whether it had to be written."""
+    output, key = plan.job.output[index], view_key(plan, clip, index)
+    if (files := _files(located(output.path))) and plan.work.is_made(key, *files):
+        return False
+    pano_ops.write_dewarped(
+        plan.store or plan.job.footage,
+        plan.camera,
+        output.viewport(),
+        output.path,
+        resampling=output.resampling,
+        fps=None if plan.store else plan.job.fps,
+        encoder_preset=output.encoder_preset,
+        crf=output.crf,
+        overwrite=plan.overwrite,
+        job=plan.identity,
+    )
+    plan.work.mark_made(key, *_files(located(output.path)))
+    return True
+
+
+def catalogued(plan: FootagePlan, clip: str) -> None:
+    name = located(plan.job.footage).name
+    paths = [located(output.path) for output in plan.job.output]
+    products = [
+        Product(f"view-{i + 1}", path, view_key(plan, clip, i), [name]) for i, path in enumerate(paths)
+    ]
+    source = Source(name, plan.job.footage, clip, split_choice(plan.camera)[0], {}, None)
+    write_catalogue(plan.catalogue, name, products, [source], overwrite=plan.overwrite, job=plan.identity)
+
+
+def _files(path: Path) -> list[Path]:
+    if "%" in path.name:
+        return matching_in(path.parent, f"*{path.suffix}")
+    return matching_in(path, "*") if not path.suffix else [path]

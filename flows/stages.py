@@ -1,0 +1,69 @@
+"""How a run shows itself to Prefect: a task for each stage, a progress bar, and a summary."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from . import prefect_setup  # noqa: F401
+
+# isort: split
+from prefect import task
+from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
+from prefect.cache_policies import NO_CACHE
+
+from pano_ops import progress
+
+from .outcome import Incomplete, Outcome
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+_UPDATE_EVERY_S = 5.0
+_MOST_ROWS = 500
+
+
+def stage(name: str, work: Callable[[], Result]) -> Result:
+    """The result is handed back beside Prefect, which would otherwise search and copy it."""
+    results = []
+
+    @task(name=name, cache_policy=NO_CACHE)
+    def run() -> None:
+        bar = _Bar()
+        with progress.listening(bar.show):
+            results.append(work())
+        bar.finish()
+
+    run()
+    return results[0]
+
+
+def published(outcome: Outcome) -> list[str]:
+    log.info("%s.", outcome.in_words())
+    rows = [{"what": what, "result": str(count)} for what, count in outcome.counts.items()]
+    rows += [{"what": "output", "result": path} for path in outcome.paths]
+    rows += [{"what": f"set aside: {name}", "result": why} for name, why in outcome.set_aside.items()]
+    create_table_artifact(rows[:_MOST_ROWS], key="pano-summary", description="What this run did")
+    if outcome.set_aside:
+        raise Incomplete.of(outcome)
+    return outcome.paths
+
+
+class _Bar:
+    """Only stages that take a while get one. Reports from other threads have no Prefect context."""
+
+    def __init__(self) -> None:
+        self._artifact: Any = None
+        self._shown_at, self._thread = time.monotonic(), threading.get_ident()
+
+    def show(self, label: str, share: float) -> None:
+        if threading.get_ident() == self._thread and time.monotonic() > self._shown_at + _UPDATE_EVERY_S:
+            self._shown_at = time.monotonic()
+            self._artifact = self._artifact or create_progress_artifact(0.0)
+            update_progress_artifact(self._artifact, 100 * share)
+
+    def finish(self) -> None:
+        if self._artifact:
+            update_progress_artifact(self._artifact, 100.0)

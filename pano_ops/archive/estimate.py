@@ -1,0 +1,146 @@
+"""Checks a frame without reading its pixels, and estimates what a job will take."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pano_ops.archive.canvas import TILE
+from pano_ops.archive.frames import Order, Site
+from pano_ops.archive.mapping import Wanted
+from pano_ops.arrays import Floats, Size, Window, stack
+from pano_ops.cameras import Camera
+from pano_ops.errors import InputError, blaming
+from pano_ops.geodesy import crs as crs_
+from pano_ops.io.images import open_image
+from pano_ops.io.points import read_points
+from pano_ops.io.presets import read_preset
+from pano_ops.io.store import Store
+from pano_ops.steps import checks
+from pano_ops.steps.cameras import camera_for
+from pano_ops.steps.control import with_crs
+from pano_ops.surfaces.terrain import DemTerrain
+
+_OUTLINE = stack(np.array([0, 0.25, 0.5, 0.75, 1, 1, 0.75, 0.5, 0.25, 0]), np.repeat([0, 1], 5))
+_PACKED_SHARE = 0.7  # grainy imagery hardly compresses
+_WITH_OVERVIEWS = 4 / 3
+_RESIDENT_BYTES = 450 * 2**20  # the program and its cache of blocks
+_BLEND_BYTES_PER_PX = 24
+
+
+@dataclass(frozen=True)
+class Checked:
+    """``outline`` is roughly where the frame lies in ``crs``; None for one that only ties will place."""
+
+    size: Size
+    pixel_bytes: int
+    is_ingested: bool
+    crs: str | None
+    outline: Floats | None
+
+
+def checked(site: Site, in_block: bool, order: Order) -> Checked:
+    source, options = open_image(order.image), order.options
+    layout, crs, outline = source.layout, None, None
+    preset = read_preset(options["preset"]) if options["preset"] else None
+    if options["points"] and not in_block:
+        points = read_points(
+            options["points"], crs=options["crs"] or (preset.crs if preset else None), image=order.image
+        )
+        known = points.take(np.isfinite(points.ground[:, 0] + points.pixels[:, 0]))
+        if len(known) >= 3:
+            with blaming(points.source):
+                crs = with_crs(known, site.ground).crs
+            affine = np.linalg.lstsq(
+                np.column_stack([known.pixels, np.ones(len(known))]), known.ground[:, :2]
+            )[0]
+            outline = _OUTLINE * layout.size @ affine[:2] + affine[2]
+    elif options["camera"] or not in_block:
+        camera = camera_for(order.image, options["camera"], options["poses"], site.ground, options["crs"])
+        checks.require_same_picture(order.image, source, camera)
+        crs, outline = camera.frame.crs, _seen_by(site, order, camera)
+    return Checked(
+        layout.size,
+        layout.bands * layout.dtype.itemsize,
+        site.ingest and not isinstance(source, Store),
+        crs,
+        outline,
+    )
+
+
+def _seen_by(site: Site, order: Order, camera: Camera) -> Floats | None:
+    frame, terrain = camera.frame, site.ground.terrain(camera.frame.heights)
+    origins, directions = camera.pixel_to_ray(_OUTLINE * camera.size)
+    level = site.height or 0.0
+    for _ in range(2 if isinstance(terrain, DemTerrain) else 1):
+        reach = frame.span_below(origins, directions, level)[0]
+        x, y, _ = frame.to_crs(frame.crs, origins + np.where(reach > 0, reach, np.nan)[:, None] * directions)
+        if not np.isfinite(x).all():
+            return None
+        middle = terrain.sample(frame.crs, x.mean(keepdims=True), y.mean(keepdims=True))
+        level = float(np.nan_to_num(middle[0], nan=level))
+    if isinstance(terrain, DemTerrain):
+        cols, rows = terrain.to_cell(frame.crs, x, y)
+        if not (
+            np.isfinite(cols + rows).all()
+            and Window.around(cols, rows, 0).overlap(terrain.source.grid.window).area
+        ):
+            raise InputError(
+                f"{order.image}: lies off the DEM. Give a DEM of that place, or check its camera."
+            )
+    return np.column_stack([x, y])
+
+
+def estimated(wanted: Wanted, frames: Sequence[Checked]) -> dict[str, Any]:
+    """From flat outlines, and so good to a quarter or so."""
+    placed = [frame for frame in frames if frame.crs and frame.outline is not None]
+    source_px = sum(math.prod(frame.size) for frame in frames)
+    pixel_bytes, style = frames[0].pixel_bytes, wanted.style(len(frames))
+    result: dict[str, Any] = {
+        "frames": len(frames),
+        "source_px": source_px,
+        "crs": None,
+        "res": None,
+        "size": None,
+    }
+    tiles, covered_px, sheets = math.ceil(1.5 * source_px / TILE**2), float(source_px), 1
+    if placed:
+        crs = crs_.horizontal(wanted.crs) if wanted.crs else _usual_crs(placed[0])
+        outlines = np.array([crs_.transform(f.crs or crs, crs, *np.transpose(f.outline)) for f in placed])
+        x, y = np.moveaxis(outlines - outlines[..., :1], 1, 0)
+        areas = np.abs(np.sum(x * np.roll(y, 1, axis=1) - y * np.roll(x, 1, axis=1), axis=1)) / 2
+        res = wanted.res or float(f"{np.median(np.sqrt(areas / [math.prod(f.size) for f in placed])):.2g}")
+        windows = [Window.around(x / res, -y / res, 0) for x, y in outlines if np.isfinite(x + y).all()]
+        whole = Window.holding(windows or [Window(0, 0, 1, 1)])
+        if wanted.bounds:
+            whole = Window.around(np.divide(wanted.bounds[::2], res), np.divide(wanted.bounds[1::2], -res), 0)
+        side = wanted.sheet_side(whole.area)
+        tiles, sheets = (
+            len({block for window in windows for block in window.overlap(whole).blocks(step, step)})
+            if step
+            else 1
+            for step in (TILE, side)
+        )
+        covered_px = min(areas.sum() / res**2 * len(frames) / len(placed), tiles * TILE**2, whole.area)
+        result |= {"crs": crs_.name(crs), "res": res, "size": whole.shape[::-1]}
+    ingested = sum(math.prod(frame.size) * frame.pixel_bytes for frame in frames if frame.is_ingested)
+    per_px = 6 * pixel_bytes + (_BLEND_BYTES_PER_PX + 8 * pixel_bytes if style.feather_px is not None else 4)
+    return result | {
+        "tiles": tiles,
+        "files": sheets,
+        "stores_bytes": round(ingested * _WITH_OVERVIEWS * _PACKED_SHARE),
+        "work_bytes": round(covered_px * pixel_bytes * _PACKED_SHARE),
+        "map_bytes": round(covered_px * pixel_bytes * _WITH_OVERVIEWS * _PACKED_SHARE),
+        "process_bytes": _RESIDENT_BYTES,
+        "thread_bytes": TILE**2 * per_px,
+    }
+
+
+def _usual_crs(frame: Checked) -> str:
+    assert frame.crs and frame.outline is not None
+    if not crs_.is_geographic(frame.crs):
+        return frame.crs
+    lon, lat = frame.outline.mean(axis=0)
+    return crs_.local_projection(frame.crs, float(lon), float(lat))

@@ -1,0 +1,202 @@
+"""A frame made ready for the map: its camera, its store, and where it lies."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from pano_ops.cameras import Camera
+from pano_ops.errors import InputError
+from pano_ops.io.camera_json import camera_from_dict, camera_to_dict, write_camera
+from pano_ops.io.cameras import split_choice
+from pano_ops.io.images import open_image, trimmed
+from pano_ops.io.paths import StorageError, fingerprint, located
+from pano_ops.io.store import Store
+from pano_ops.io.work import Work, key_of
+from pano_ops.steps import checks
+from pano_ops.steps.cameras import camera_for, control_of
+from pano_ops.steps.extent import Reach, default_crs, reach_of
+from pano_ops.steps.fit import fit_camera
+from pano_ops.steps.ground import Ground
+from pano_ops.steps.ingest import ingest
+from pano_ops.warp.footprint import Footprint
+from pano_ops.warp.pyramid import Layout, Pyramid
+
+log = logging.getLogger(__name__)
+
+_ACCURACY = ("rms_px", "rms_m", "points_used", "rejected", "check", "leave_one_out", "control", "ties")
+
+
+@dataclass(frozen=True)
+class Site:
+    """What all of a job's tasks share. ``ground_key`` stands for the DEM's files as they now are."""
+
+    work: Work
+    frames_folder: Path
+    identity: str
+    overwrite: bool
+    dem: tuple[str, ...]
+    height: float | None
+    dem_heights: str | None
+    dem_units: str | None
+    ground_key: str
+    nodata: float | None
+    trim: tuple[int, ...]
+    ingest: bool
+
+    @property
+    def ground(self) -> Ground:
+        return _ground(self.dem, self.height, self.dem_heights, self.dem_units, self.ground_key)
+
+    def ground_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("dem", "height", "dem_heights", "dem_units")}
+
+    def camera_file(self, name: str) -> Path:
+        return self.frames_folder / f"{name}.camera.json"
+
+
+@dataclass(frozen=True)
+class Order:
+    """``options`` are the arguments of ``fit_camera``, and ``poses``. ``adjusted`` is a block's result."""
+
+    name: str
+    image: str
+    options: Mapping[str, Any]
+    adjusted: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Ready:
+    """``key`` stands for its pixels and its camera; ``pieces`` are its saved work."""
+
+    name: str
+    image: str
+    fingerprint: str
+    pixels: str
+    layout: Layout
+    camera: Camera
+    key: str
+    pieces: tuple[str, ...] = field(compare=False)
+    accuracy: Mapping[str, Any] = field(compare=False)
+
+
+def prepared(site: Site, order: Order) -> Ready:
+    """The camera comes first: it is quick, and where most mistakes show."""
+    source, stamp = open_image(order.image), fingerprint(located(order.image))
+    record, pieces = (order.adjusted, []) if order.adjusted else _camera_record(site, order, stamp)
+    camera = camera_from_dict(record["camera"])
+    checks.require_same_picture(order.image, source, camera)
+    pixels_key = key_of("pixels", order.name, stamp, site.nodata)
+    pixels = order.image
+    if site.ingest and not isinstance(source, Store):
+        pixels = str(_ingested(site, order, site.frames_folder / f"{order.name}-{pixels_key[-12:]}.zarr"))
+    key = key_of("frame", pixels_key, record["camera"], site.trim, site.ground_key)
+    return Ready(
+        order.name, order.image, stamp, pixels, source.layout, camera, key, tuple(pieces), record["accuracy"]
+    )
+
+
+def crs_for(site: Site, frame: Ready) -> str:
+    return default_crs(frame.image, _footprint(site, frame))
+
+
+def reach_key(frame: Ready, crs: str, with_heights: bool) -> str:
+    return key_of("reach", frame.key, crs, with_heights)
+
+
+def measured(site: Site, crs: str, with_heights: bool, frame: Ready) -> Reach:
+    key = reach_key(frame, crs, with_heights)
+    if (record := site.work.record(key)) is None:
+        footprint = _footprint(site, frame)
+        checks.compare_ground(frame.image, footprint, control_of(frame.image, site.camera_file(frame.name)))
+        reach = reach_of(frame.image, frame.layout.size, footprint, crs, with_heights=with_heights)
+        site.work.put_record(key, record := [reach.side, reach.box, reach.highest_m])
+    side, (left, bottom, right, top), highest_m = record
+    return Reach(frame.image, frame.layout.size, side, (left, bottom, right, top), highest_m)
+
+
+@lru_cache(maxsize=64)
+def pyramid_of(site: Site, frame: Ready) -> Pyramid:
+    """Kept, so that a worker's neighbouring tiles share decoded blocks."""
+    nodata = site.nodata if frame.pixels == frame.image and not located(frame.image).is_dir() else None
+    return Pyramid(trimmed(open_image(frame.pixels, nodata), site.trim))
+
+
+def record_of(camera: Camera, summary: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "camera": camera_to_dict(camera),
+        "accuracy": {name: summary[name] for name in _ACCURACY if name in summary},
+    }
+
+
+def inputs_key(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings, with each file's path replaced by what it now holds; so a job's folder may be moved."""
+    keyed = dict(options)
+    for name in ("points", "camera", "poses", "preset"):
+        if keyed.get(name) and (name != "preset" or keyed[name].lower().endswith((".yaml", ".yml"))):
+            file, choice = split_choice(keyed[name])
+            keyed[name] = [file.name, choice, fingerprint(file)]
+    return keyed
+
+
+def _camera_record(site: Site, order: Order, stamp: str) -> tuple[Any, list[str]]:
+    options, file = dict(order.options), site.camera_file(order.name)
+    poses, result = options.pop("poses"), None
+    if options["points"]:
+        key = key_of("camera", order.name, stamp, inputs_key(options), site.ground_key)
+    else:
+        result = camera_for(order.image, options["camera"], poses, site.ground, options["crs"])
+        key = key_of("camera", order.name, camera_to_dict(result))
+    made = key_of("made", key)
+    if (record := site.work.record(key)) is None or not site.work.is_made(made, file):
+        if result is None:
+            fit = fit_camera(image=order.image, **options, **site.ground_options())
+            record = record_of(fit.camera, fit.summary())
+            _tell(order, record["accuracy"])
+        else:
+            record = record_of(result, {})
+        write_camera(result or fit, file, overwrite=site.overwrite, job=site.identity)
+        site.work.put_record(key, record)
+        site.work.mark_made(made, file)
+    return record, [key, made]
+
+
+def _tell(order: Order, accuracy: Mapping[str, Any]) -> None:
+    held_out = accuracy["check"] or accuracy["leave_one_out"] or {"rms_px": math.nan}
+    aside = f"; set aside: {', '.join(accuracy['rejected'])}" if accuracy["rejected"] else ""
+    figures = (accuracy["points_used"], accuracy["rms_px"], held_out["rms_px"])
+    log.info("%s: %d points, residual %.2f px RMS, held out %.2f px%s.", order.name, *figures, aside)
+
+
+def _ingested(site: Site, order: Order, store: Path) -> Path:
+    """A store is named by its contents and never replaced, so another run may be reading or making it."""
+    if not _is_whole(store):
+        try:
+            ingest(order.image, store, nodata=site.nodata)
+        except InputError:
+            if not _is_whole(store):
+                raise
+    return store
+
+
+def _is_whole(store: Path) -> bool:
+    try:
+        return bool(Store.open(store))
+    except StorageError:
+        raise
+    except InputError:
+        return False
+
+
+def _footprint(site: Site, frame: Ready) -> Footprint:
+    return Footprint(frame.camera, site.ground.terrain(frame.camera.frame.heights))
+
+
+@lru_cache(maxsize=4)
+def _ground(
+    dem: tuple[str, ...], height: float | None, datum: str | None, units: str | None, key: str
+) -> Ground:
+    return Ground(dem, height, datum, units)

@@ -1,0 +1,229 @@
+"""The stages of a job from ready frames to a finished map. A bad frame is set aside, and the rest go on."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pano_ops.archive import blending
+from pano_ops.archive.canvas import TILE, Canvas, Placed
+from pano_ops.archive.frames import Order, Ready, Site, crs_for, measured, prepared, reach_key
+from pano_ops.archive.leftovers import remove_own, remove_unused
+from pano_ops.archive.runner import Runner, patiently
+from pano_ops.archive.tiles import SheetOrder, TileOrder, save_tile, tile_orders, write_sheet
+from pano_ops.arrays import Window
+from pano_ops.errors import InputError
+from pano_ops.geodesy import crs as crs_
+from pano_ops.io.maps import sources_path
+from pano_ops.io.paths import StorageError
+from pano_ops.io.sheet_index import write_index
+from pano_ops.io.work import key_of
+from pano_ops.steps import checks
+from pano_ops.steps.extent import Reach, plan_grid
+from pano_ops.warp.sketch import reduction
+from pano_ops.warp.tile import Style
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+LARGEST_FILE_PX = 10**10
+SHEET_SIDE = 16_384
+
+_MOST_PIXELS = 1e15
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The map that a job asks for. ``style`` gives the style for a number of frames."""
+
+    path: Path
+    crs: str | None
+    res: float | None
+    bounds: tuple[float, float, float, float] | None
+    compress: str
+    sheet: int | None
+    style: Callable[[int], Style]
+
+    @property
+    def index(self) -> Path:
+        return self.path.with_suffix(".vrt")
+
+    @property
+    def sheets_folder(self) -> Path:
+        return self.path.with_name(f"{self.path.stem}.sheets")
+
+    def sheet_side(self, pixels: float) -> int | None:
+        if self.path.suffix.lower() == ".zarr":
+            return None
+        return (
+            -(-self.sheet // TILE) * TILE if self.sheet else SHEET_SIDE if pixels > LARGEST_FILE_PX else None
+        )
+
+
+@dataclass
+class Mapping:
+    """One run. ``set_aside`` has each bad frame's reason, and ``done`` counts what was made and reused."""
+
+    site: Site
+    wanted: Wanted
+    runner: Runner
+    frames: list[Ready] = field(default_factory=list)
+    set_aside: dict[str, str] = field(default_factory=dict)
+    done: Counter[str] = field(default_factory=Counter)
+    sheets: list[SheetOrder] = field(default_factory=list)
+    _pieces: set[str] = field(default_factory=set)
+
+    def prepare(self, orders: Sequence[Order]) -> None:
+        results = self.runner.each(partial(prepared, self.site), orders, "Fitting and ingesting")
+        self.frames = [one for one in results if isinstance(one, Ready)]
+        self._lose(
+            {
+                order.name: one
+                for order, one in zip(orders, results, strict=True)
+                if isinstance(one, InputError)
+            }
+        )
+        usual = Counter(checks.kind_of(frame.layout) for frame in self.frames).most_common(1)[0][0]
+        model = next(frame for frame in self.frames if checks.kind_of(frame.layout) == usual)
+        problems, first_with = {}, {}
+        for frame in self.frames:
+            if checks.kind_of(frame.layout) != usual:
+                problems[frame.name] = checks.unlike(frame.image, frame.layout, model.image, model.layout)
+            elif (first := first_with.setdefault(frame.camera, frame.image)) != frame.image:
+                problems[frame.name] = checks.same_camera(frame.image, first)
+        self._lose(problems)
+
+    def warp(self) -> tuple[Canvas, list[TileOrder]]:
+        """Damage can show as late as a frame's last tile; then the map is planned again without it."""
+        while True:
+            try:
+                return self._warped()
+            except StorageError:
+                raise
+            except InputError as error:
+                text = str(error)
+                culprits = [f.name for f in self.frames if text.startswith((f"{f.image}: ", f"{f.pixels}: "))]
+                if not culprits:
+                    raise
+                self._lose({culprits[0]: error})
+
+    def write(self, canvas: Canvas, tiles: Sequence[TileOrder]) -> Path:
+        """The map, or the index of its sheets. Sheets are named by their contents and the index goes last."""
+        wanted, site, side = self.wanted, self.site, self.wanted.sheet_side(canvas.window.area)
+        groups: dict[Window, list[TileOrder]] = {}
+        for tile in tiles:
+            groups.setdefault(next(tile.window.blocks(side, side)) if side else canvas.window, []).append(
+                tile
+            )
+        numbers = {frame.name: number for number, frame in enumerate(self.frames, 1)}
+        self.sheets = [self._sheet(canvas, block, own, side, numbers) for block, own in groups.items()]
+        written = self._all(partial(write_sheet, canvas), self.sheets, "Writing sheets")
+        self.done.update({"files written": sum(written), "files reused": len(written) - sum(written)})
+        self._pieces.update(sheet.key for sheet in self.sheets)
+        if not side:
+            return wanted.path
+        key = key_of("made", [sheet.key for sheet in self.sheets])
+        self._pieces.add(key)
+        if not patiently(site.work.is_made, key, wanted.index):
+            shift = (-canvas.window.left, -canvas.window.top)
+            places = [(sheet.path, sheet.window.moved(*shift)) for sheet in self.sheets]
+            write = partial(write_index, overwrite=site.overwrite, job=site.identity)
+            patiently(write, wanted.index, canvas.part(canvas.window), places)
+            patiently(site.work.mark_made, key, wanted.index)
+        return wanted.index
+
+    def tidy(self, made: Path, pieces: Sequence[str]) -> None:
+        """Remove what earlier runs of this job left and this one no longer uses."""
+        site, wanted = self.site, self.wanted
+        for path in {wanted.path, wanted.index} - {made}:
+            remove_own(path, site.identity)
+        if made != wanted.path or not wanted.style(1).sources:
+            remove_own(sources_path(wanted.path), site.identity)
+        remove_unused(wanted.sheets_folder, {sheet.path.stem for sheet in self.sheets})
+        # A frame that was set aside may be back next time, and find its work still here.
+        if not self.set_aside:
+            remove_unused(site.frames_folder, {Path(frame.pixels).stem for frame in self.frames})
+            site.work.keep_only(
+                {*self._pieces, *pieces, *(name for frame in self.frames for name in frame.pieces)}
+            )
+
+    def _warped(self) -> tuple[Canvas, list[TileOrder]]:
+        site, wanted = self.site, self.wanted
+        crs = (
+            crs_.horizontal(wanted.crs)
+            if wanted.crs
+            else self.runner.one(partial(crs_for, site), self.frames[0], "Choosing a CRS")
+        )
+        with_heights = wanted.style(1).hidden != "ignore"
+        results = self.runner.each(partial(measured, site, crs, with_heights), self.frames, "Placing frames")
+        self._lose(
+            {f.name: one for f, one in zip(self.frames, results, strict=True) if isinstance(one, InputError)}
+        )
+        reaches = [one for one in results if isinstance(one, Reach)]
+        grid, windows = plan_grid(reaches, crs, wanted.res, wanted.bounds, most_pixels=_MOST_PIXELS)
+        canvas = Canvas.of(site, grid, wanted.style(len(self.frames)), is_snapped=wanted.bounds is None)
+        placed = [
+            Placed(frame, window.moved(canvas.window.left, canvas.window.top), reach.highest_m)
+            for frame, window, reach in zip(self.frames, windows, reaches, strict=True)
+            if window.area
+        ]
+        self._pieces = {reach_key(frame, crs, with_heights) for frame in self.frames}
+        present = patiently(site.work.names)
+        tiles = tile_orders(canvas, *self._guided(canvas, placed, present))
+        missing = [tile for tile in tiles if tile.key not in present]
+        self._all(partial(save_tile, canvas), missing, "Warping tiles")
+        self.done.update({"tiles warped": len(missing), "tiles reused": len(tiles) - len(missing)})
+        self._pieces.update(tile.key for tile in tiles)
+        return canvas, tiles
+
+    def _guided(
+        self, canvas: Canvas, frames: list[Placed], present: set[str]
+    ) -> tuple[list[Placed], list[Any]]:
+        if not canvas.style.needs_plan(len(frames)):
+            return frames, [{}] * len(frames)
+        factor = reduction([placed.window for placed in frames], canvas.grid.size)
+        names = [blending.sketch_key(canvas, factor, placed) for placed in frames]
+        missing = [placed for placed, name in zip(frames, names, strict=True) if name not in present]
+        self._all(partial(blending.save_sketch, canvas, factor), missing, "Sketching frames")
+        guides = self.runner.one(partial(blending.plan_blend, canvas, factor), names, "Planning seams")
+        self._pieces.update([blending.LATEST_PLAN, *names, *(name for name, _ in guides)])
+        guided = [replace(placed, guide=name) for placed, (name, _) in zip(frames, guides, strict=True)]
+        return guided, [digests for _, digests in guides]
+
+    def _sheet(
+        self, canvas: Canvas, block: Window, tiles: list[TileOrder], side: int | None, numbers: dict[str, int]
+    ) -> SheetOrder:
+        wanted, window = self.wanted, block.overlap(canvas.window)
+        held = {
+            tile.window: (tile.key, tuple(numbers[one.frame.name] for one in tile.frames)) for tile in tiles
+        }
+        names = {numbers[one.frame.name]: Path(one.frame.image).name for tile in tiles for one in tile.frames}
+        legend = sorted(names.items()) if canvas.style.sources else None
+        key = key_of("made", [tile.key for tile in tiles], window, wanted.compress, legend, wanted.path.name)
+        path = (
+            wanted.sheets_folder / f"{block.left // side}_{block.top // side}_{key[-12:]}.tif"
+            if side
+            else wanted.path
+        )
+        return SheetOrder(key, path, window, held, names, self.frames[0].layout, wanted.compress)
+
+    def _all(self, function: Callable[[Any], Result], items: Sequence[Any], label: str) -> list[Result]:
+        results = []
+        for result in self.runner.each(function, items, label):
+            if isinstance(result, InputError):
+                raise result
+            results.append(result)
+        return results
+
+    def _lose(self, problems: dict[str, InputError]) -> None:
+        """With no frame left, the first problem is the job's."""
+        self.frames = [frame for frame in self.frames if frame.name not in problems]
+        if not self.frames:
+            raise next(iter(problems.values()))
+        for name, problem in problems.items():
+            self.set_aside[name] = str(problem)
+            log.warning("%s is set aside: %s", name, problem)
