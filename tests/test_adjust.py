@@ -279,3 +279,39 @@ def test_one_id_at_two_places_is_refused(tmp_path):
         file.write("twin,frame0000,5,5,480000,5000000,0\ntwin,frame0001,5,5,480900,5000000,0\n")
     with pytest.raises(InputError, match="twin two places"):
         pano_ops.adjust(survey.names, survey.points, cameras=survey.camera, poses=survey.poses)
+
+
+def test_a_wrong_pixel_size_is_overruled_and_a_rerun_starts_afresh(pano, data, tmp_path):
+    strip = data / "simulated/strip"
+    for name in "abc":
+        (tmp_path / f"{name}.tif").symlink_to(strip / f"{name}.tif")
+    command = [
+        "adjust",
+        "a.tif",
+        "b.tif",
+        "c.tif",
+        "--points",
+        strip / "block.points.csv",
+        "--dem",
+        strip / "dem.tif",
+    ]
+    reports = [pano(*command, "--preset", "kh4b", "--pixel-size", 7, "-o", ".", "--json") for _ in range(2)]
+    assert "Check --preset and --pixel-size" in reports[0].err
+    assert reports[0].out == reports[1].out
+    assert max(strip_errors(strip, ".")) <= 1.0
+    mosaic = ["ortho", "a.tif", "b.tif", "--dem", strip / "dem.tif", "--res", 500, "-o", "m.tif"]
+    assert (
+        "another image's camera"
+        in pano(*mosaic, "--camera", "b.camera.json", "--camera", "a.camera.json").err
+    )
+    assert pano(*mosaic, "--camera", ".").status == 0
+
+
+def test_a_real_rpc_pair_is_tied_without_sliding_far(data):
+    folder = data / "aerial/pleiades_ventoux"
+    result = pano_ops.adjust(
+        [folder / "left_image.tif", folder / "right_image.tif"], dem=folder / "N44E005.hgt"
+    )
+    shifts = np.array([(fit.camera.col_shift_px, fit.camera.row_shift_px) for fit in result.fits.values()])
+    assert result.rms_px < 0.3
+    assert np.abs(shifts.mean(axis=0)).max() < 4

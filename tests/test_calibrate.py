@@ -144,6 +144,14 @@ def test_the_ring_gives_other_mirrors_too(tmp_path, rig):
     assert floor_error_mm(fit.camera, rig) < 20
 
 
+def test_a_diameter_given_for_the_rim_is_a_warning(data):
+    shape = {"a": 24, "b": 28, "focal": 2.9, "sensor": (3.2, 2.4)}
+    fits = [
+        pano_ops.calibrate_ring(data / "simulated/omni/mirror_ring.png", rim=rim, **shape) for rim in (37, 74)
+    ]
+    assert [len(fit.summary()["warnings"]) for fit in fits] == [0, 1]
+
+
 def test_v7_no_circle_is_declined_with_what_to_pass(pano, data):
     photo = data / "fisheye/photos/fullframe_no_circle.jpg"
     done = pano("calibrate", "fisheye", photo, "--fov", 180, "-o", "c.json")

@@ -15,6 +15,7 @@ _BLUNDER_SIGMAS = 5.0
 _HOPELESS_TIMES_USUAL = 50.0
 _SMALLEST_BLUNDER_PX = 1.0
 _STATED_WORTH = 3
+_CELLS_ALIKE = 4
 _LOOSE_HEIGHT_M = 5000.0  # keeps a tie between nearly parallel rays from running away
 _MEDIAN_OF_DISTANCE = math.sqrt(2 * math.log(2))
 
@@ -149,13 +150,18 @@ def _held_points(block: Block, points: Floats, kept: Array) -> tuple[Floats, Flo
     """Where each point is believed to be, how firmly, and the slope of the terrain that holds it."""
     is_tie = block.is_tie[kept, None]
     under, slope = block.terrain_under(points), np.zeros((len(points), 2))
+    crowd = np.ones(len(points))
     if isinstance(block.terrain, DemTerrain):
+        # Ties within a few cells of each other share the DEM's error there, and together count as one.
+        patches = np.floor(points[:, :2] / (_CELLS_ALIKE * block.terrain.cell_m)) @ (1, 2.0**26)
+        _, patch, counts = np.unique(patches, return_inverse=True, return_counts=True)
+        crowd[:] = counts[patch]
         steps = np.eye(3)[:2, None] * block.terrain.cell_m / 2
         rise = block.terrain_under(points + steps) - block.terrain_under(points - steps)
         slope = np.nan_to_num(rise.T / block.terrain.cell_m) * is_tie
     believed = np.column_stack([points[:, :2], np.where(np.isnan(under), points[:, 2], under)])
     sigma = np.full_like(points, FREE)
-    sigma[:, 2] = np.where(np.isnan(under), _LOOSE_HEIGHT_M, block.terrain_sigma_m)
+    sigma[:, 2] = np.where(np.isnan(under), _LOOSE_HEIGHT_M, block.terrain_sigma_m * np.sqrt(crowd))
     return (
         np.where(is_tie, believed, block.ground[kept]),
         np.where(is_tie, sigma, block.ground_sigma[kept]),

@@ -59,7 +59,7 @@ class Attempt:
         offered = int((~self.points.is_check).sum())
         if trial.rms_px < 1 and trial.used.sum() > 0.9 * offered:
             return None
-        if not ((rival := self._try()) and _beats(rival[1], trial)):
+        if not ((rival := self._try()) and beats(rival[1], trial)):
             return None
         warning = (
             f"a {rival[1].camera.model} camera fits to {rival[1].rms_px:.2f} px and a {trial.camera.model} "
@@ -108,7 +108,7 @@ class Attempt:
         if not crs_.is_geographic(points.crs) or np.abs(ground[:, 1]).max() > crs_.full_turn(points.crs) / 4:
             return
         swapped = replace(self, points=replace(points, ground=ground))._try()
-        if swapped and not is_poor(swapped[1]) and (trial is None or _beats(swapped[1], trial)):
+        if swapped and not is_poor(swapped[1]) and (trial is None or beats(swapped[1], trial)):
             as_given = f"{trial.rms_px:.3g} px" if trial else "no camera at all"
             raise InputError(
                 f"latitude and longitude seem to be swapped: the other way round they fit to "
@@ -125,7 +125,7 @@ class Attempt:
         misplaced = place is not None and not 0.85 * low < place["height_m"] < 1.15 * high
         if misplaced or is_poor(trial) or self._strains(trial):
             blind = replace(self, hints=Hints())._try()
-            if blind and _beats(blind[1], trial):
+            if blind and beats(blind[1], trial):
                 focal_px = blind[1].camera.parameters["focal_px"]
                 return *blind, [
                     f"{hints.source} is implausible for these points: it gives {describe(trial)}. It was "
@@ -154,7 +154,7 @@ class Attempt:
         return freed.rms_px < 0.75 * trial.rms_px
 
 
-def _beats(rival: Trial, trial: Trial) -> bool:
+def beats(rival: Trial, trial: Trial) -> bool:
     """On points that neither was fitted to, so that more freedom or more rejections win nothing."""
 
     def error(one: Trial) -> float:

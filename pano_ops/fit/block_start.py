@@ -1,5 +1,6 @@
 """Starts for a block: images with control first, then their neighbours through the ties."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,17 @@ from pano_ops import progress
 from pano_ops.arrays import Floats, Mask
 from pano_ops.errors import InputError
 from pano_ops.fit.adjustment import adjusted
+from pano_ops.fit.attempt import beats
 from pano_ops.fit.block import Block, Member
+from pano_ops.fit.doubts import is_poor
 from pano_ops.fit.network import FIXED, Prior
+from pano_ops.fit.recipe import Hints
 from pano_ops.fit.report import position
 from pano_ops.fit.resection import Resection
-from pano_ops.fit.trial import Measured
+from pano_ops.fit.trial import Measured, Trial
 from pano_ops.geodesy.frames import TangentFrame, converted
+
+log = logging.getLogger(__name__)
 
 _MOST_POINTS = 150
 _GROWTH = 1.3  # errors pile up along a chain, so the block is solved whenever it has grown this much
@@ -56,7 +62,6 @@ def _fewest(member: Member) -> int:
 def _resected(block: Block, index: int, points: Floats, known: Mask) -> Member:
     """Unchanged if no camera fits its points yet."""
     member, rows = block.members[index], block.rows[index][known[block.rows[index]]]
-    assert member.recipe
     all_rows, rows = rows, rows[:: -(-len(rows) // _MOST_POINTS)]
     ground = points[block.point[rows]]
     frame = TangentFrame.amid(
@@ -70,18 +75,29 @@ def _resected(block: Block, index: int, points: Floats, known: Mask) -> Member:
     )
     hints, fixed = member.hints, {}
     if kin is not None:
+        if any(other.camera is kin and not other.hints.source for other in block.members):
+            hints = Hints()  # what its kin's points contradicted
+            member = replace(member, hints=hints)
         fixed = {name: Prior(getattr(kin, name), FIXED) for name in member.shared}
         hints = replace(hints, focal_px=hints.focal_px or kin.parameters.get("focal_px"))
         if (place := position(kin)) and not hints.height_range_m:
             spread = 0.3 * abs(place["height_m"] - np.median(ground[:, 2]))
             hints = replace(hints, height_range_m=(place["height_m"] - spread, place["height_m"] + spread))
-    try:
-        with np.errstate(all="ignore"):
-            _, trial = Resection(member.recipe, frame, member.size, measured, hints, fixed).run(
-                np.ones(len(rows), bool)
+    assert member.recipe
+    resection = Resection(member.recipe, frame, member.size, measured, hints, fixed)
+    trial = _tried(resection)
+    if member.hints.source and (trial is None or is_poor(trial)):
+        blind = _tried(replace(resection, hints=Hints()))
+        if blind and (trial is None or beats(blind, trial)):
+            log.warning(
+                "%s: %s is implausible for its points, and was ignored. Check --preset and --pixel-size.",
+                member.name,
+                member.hints.source,
             )
-    except (InputError, np.linalg.LinAlgError):
+            trial, member = blind, replace(member, hints=Hints())
+    if trial is None:
         return member
+    assert member.recipe
     offered = member.recipe.priors(trial.camera, world[trial.used], member.hints)
     count = max(len(all_rows), len(block.rows[index]))
     names = {
@@ -93,3 +109,11 @@ def _resected(block: Block, index: int, points: Floats, known: Mask) -> Member:
     return replace(
         member, camera=trial.camera, priors={name: offered[name] for name in names} | dict(member.priors)
     )
+
+
+def _tried(resection: Resection) -> Trial | None:
+    try:
+        with np.errstate(all="ignore"):
+            return resection.run(np.ones(len(resection.measured.points), bool))[1]
+    except (InputError, np.linalg.LinAlgError):
+        return None

@@ -19,6 +19,7 @@ MARKS = 16
 _LENS_AXES = np.diag([1.0, -1.0, -1.0])  # x right, y down, z forward; from x right, y up, z back
 # The marks all lie about equally far from the centre, where distortion looks much like distance.
 _K1 = Prior(0.0, 0.01)
+_FURTHEST_FROM_FOCUS = 0.15
 
 
 def calibrate_ring(mirror: MirrorCamera, marks: Array, pixels: Floats) -> Fit:
@@ -91,6 +92,12 @@ def _report(camera: MirrorCamera, marks: Array, trial: Trial) -> Fit:
     warnings = []
     if trial.rms_px > max(camera.size) / 640:
         warnings.append(f"the marks fit only to {trial.rms_px:.2f} px. Check --focal, --sensor and the ring.")
+    aligned_m = camera._aligned().shift_z_m
+    if abs(camera.shift_z_m / aligned_m - 1) > _FURTHEST_FROM_FOCUS:
+        warnings.append(
+            f"the lens is {1000 * camera.shift_z_m:.0f} mm from the rim, and this mirror is made for "
+            f"{1000 * aligned_m:.0f}. Check that --a is the radial semi-axis and --rim a radius."
+        )
     summary = {
         "model": camera.model,
         "rms_px": number(trial.rms_px),

@@ -67,7 +67,7 @@ class Output:
                 raise InputError(f"{self.path}: is a folder with other files in it. Name a new output.")
         elif not (self.overwrite or (self.stamp and self.read_stamp(self.path) == self.stamp)):
             raise InputError(
-                f"{self.path}: exists already and was not made by this same command or job. "
+                f"{self.path}: exists already and was not made with these same options or by this job. "
                 "Name another output, or pass --overwrite to replace it."
             )
 

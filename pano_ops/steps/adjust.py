@@ -20,13 +20,14 @@ from pano_ops.fit.points import Points
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame
 from pano_ops.geodesy.heights import parse_datum
+from pano_ops.io.camera_json import read_fit
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import open_image
 from pano_ops.io.paths import PathLike, distinct_stems, existing, local
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import read_preset
 from pano_ops.steps.block_points import with_points
-from pano_ops.steps.cameras import CameraLike, as_camera, is_resized, own_camera, sidecar
+from pano_ops.steps.cameras import CameraLike, as_camera, cameras_of, is_resized, own_camera, sidecar
 from pano_ops.steps.control import with_crs
 from pano_ops.steps.fit import hints_from, priors_from
 from pano_ops.steps.ground import Ground
@@ -88,7 +89,14 @@ def adjust(
     ground, names = Ground(dem, height, dem_heights, dem_units), distinct_stems(paths)
     held = {_position_of(image, paths, names) for image in hold}
     freedom = Freedom(refine, position_sigma, angle_sigma, share)
-    each = (cameras, poses, model, preset, pixel_size, focal_length)
+    each = (
+        cameras_of(paths, _one_each(cameras, "camera", len(paths))),
+        poses,
+        model,
+        preset,
+        pixel_size,
+        focal_length,
+    )
     flags = ("camera", "poses", "model", "preset", "pixel-size", "focal-length")
     settings = zip(
         paths,
@@ -129,8 +137,15 @@ def adjust(
     left_out = {member.name: _UNTIED for member in solved.block.members if member.camera is None}
     if len(left_out) == len(paths):
         raise InputError(_no_datum(names))
+    if not solved.used.any():
+        raise InputError(
+            "no control or tie points join these images. If they do overlap, give --dem or --height "
+            "so that ties can be found; or give --points."
+        )
     if not (held or (solved.used & ~solved.block.is_tie[solved.block.point]).any()):
-        log.info("The block has no control and no held image, so it stays where its cameras were on average.")
+        log.info(
+            "With no control or held image, only its cameras' priors and any DEM keep the block in place."
+        )
     result = report(solved, left_out, unusable)
     for warning in result.summary()["warnings"]:
         log.warning("%s", warning)
@@ -155,9 +170,12 @@ class _Entry:
         self, freedom: Freedom, held: bool, ground: Ground, crs: str | None, heights: str | None
     ) -> tuple[Member, PixelSource | None]:
         """An image with a camera need not exist, since only its name is used."""
-        given = self.camera
-        if given is None and sidecar(local(self.path)).exists():
-            given = sidecar(local(self.path))
+        given = None if self.camera == "-" else self.camera
+        beside = sidecar(local(self.path))
+        # An adjustment's own result would make a rerun drift, and ignore corrected options.
+        if given is None and beside.exists() and "ties" not in read_fit(beside):
+            log.info("%s starts from %s, and not from --model or --preset.", self.name, beside.name)
+            given = beside
         source = open_image(self.path) if given is None or os.path.exists(self.path) else None
         camera = as_camera(given, self.path, self.poses, ground, crs) if given is not None else None
         camera = camera or (own_camera(self.path) if self.model in (None, "rpc") else None)

@@ -152,6 +152,10 @@ def calibrate_ring(
 
     _require_positive(a=a, b=b, rim=rim, focal=focal, sensor=min(sensor))
     name, (width, height), _, pictures = _opened(image, 1)
+    if (width - height) * (sensor[0] - sensor[1]) < 0:
+        raise InputError(
+            f"{name}: is {width} x {height} px, and --sensor lies the other way. Give width first."
+        )
     mirror = MirrorCamera(
         frame=OwnFrame(),
         size=(width, height),

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.io.camera_json import read_fit
 from pano_ops.io.cameras import MissingCrs, image_camera, read_camera
-from pano_ops.io.paths import PathLike, local
+from pano_ops.io.paths import PathLike, distinct_stems, local
 from pano_ops.surfaces.grid import Grid
 
 if TYPE_CHECKING:
@@ -26,6 +27,29 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 CameraLike = Camera | Fit | PathLike
+
+
+def cameras_of(images: Sequence[Any], cameras: Sequence[Any]) -> list[Any]:
+    """A folder stands for each image's ``STEM.camera.json`` in it. Files in the wrong order are refused."""
+    paths = [_path_of(image) for image in images]
+    stems = distinct_stems([path or "" for path in paths])
+    own = [f"{stem}.camera.json" for stem in stems]
+    found, known = list(cameras), set(own)
+    for index, camera in enumerate(cameras):
+        if isinstance(camera, str | os.PathLike) and paths[index]:
+            file = local(camera)
+            if file.is_dir() and file.suffix.lower() != ".zarr":
+                found[index] = file / own[index]
+            elif (
+                file.name != own[index]
+                and file.name in known
+                and len({path.stem for path in paths if path}) == len(paths)
+            ):
+                raise InputError(
+                    f"{paths[index]}: is given {file.name}, which is another image's camera. "
+                    "List the cameras in the images' order, or give their folder."
+                )
+    return found
 
 
 def camera_for(
@@ -97,6 +121,15 @@ def control_of(image: "Image", camera: CameraLike | None) -> Floats:
 def _is_over(camera: Camera, grid: Grid) -> bool:
     x, y, _ = camera.frame.to_crs(camera.frame.crs, camera.pixel_to_ray((0, 0))[0])
     return bool(np.abs(np.divide(grid.to_pixel(camera.frame.crs, x, y), grid.size) - 0.5).max() < 1.5)
+
+
+def calibration_beside(image: PathLike) -> Camera | None:
+    """The image's ``STEM.camera.json``, if that is a calibration with no pose yet."""
+    with suppress(InputError):
+        if isinstance((camera := read_camera(file := sidecar(local(image)))).frame, OwnFrame):
+            log.info("Placing the camera that %s calibrates.", file.name)
+            return camera
+    return None
 
 
 def own_camera(image: "Image") -> Camera | None:

@@ -28,7 +28,7 @@ from pano_ops.io.images import Image, open_image
 from pano_ops.io.paths import PathLike
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import Preset, read_preset
-from pano_ops.steps.cameras import CameraLike, as_camera, is_resized, own_camera
+from pano_ops.steps.cameras import CameraLike, as_camera, calibration_beside, is_resized, own_camera
 from pano_ops.steps.control import Control
 from pano_ops.steps.ground import Ground
 
@@ -112,6 +112,8 @@ def fit_camera(
 
 def _given_camera(model: str | None, image: "Image | None", camera: CameraLike | None) -> Camera | None:
     """RPCs to correct, or a calibrated camera to place, if that is the task."""
+    if camera is None and model is None and isinstance(image, str | os.PathLike):
+        camera = calibration_beside(image)
     if camera is not None:
         given = as_camera(camera, image)
         if not isinstance(given, RpcCamera | LensCamera) or model not in (None, given.model):

@@ -13,7 +13,7 @@ from pano_ops.io.images import Image, open_image, trimmed
 from pano_ops.io.maps import as_dataset, with_sources
 from pano_ops.io.paths import PathLike, distinct_stems
 from pano_ops.steps import checks
-from pano_ops.steps.cameras import CameraLike, camera_for, control_of
+from pano_ops.steps.cameras import CameraLike, camera_for, cameras_of, control_of
 from pano_ops.steps.extent import Frame, plan_grid
 from pano_ops.steps.ground import Ground
 from pano_ops.surfaces.surface import MapSurface
@@ -128,9 +128,9 @@ def _paired(images: Any, cameras: Any) -> tuple[list[Any], list[Any]]:
             f"there are {len(pictures)} images and {len(given)} cameras. "
             "Give one --camera for each image, in the same order, or one file for all."
         )
-    if len(given) == len(pictures):
-        return pictures, given
-    return pictures, (given or [None]) * len(pictures)
+    return pictures, cameras_of(
+        pictures, given if len(given) == len(pictures) else (given or [None]) * len(pictures)
+    )
 
 
 def _left_out(name: str) -> NoReturn:

@@ -161,7 +161,10 @@ class Viewport:
 
 def _require(flag: str, value: float | None, below: float) -> None:
     if value is not None and not 0 < value < below:
-        raise InputError(f"{flag} is {value:g}. For this view, give a value between 0 and {below:,.0f}.")
+        limit = "up to" if below % 1 else "below"
+        raise InputError(
+            f"{flag} is {value:g}. For this view, give a value above 0 and {limit} {below:,.0f}."
+        )
 
 
 def _density(camera: LensCamera) -> float:
