@@ -30,6 +30,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.fit
 	$(BIN)/python -m benchmarks.block
 	$(BIN)/python -m benchmarks.fisheye_video
+	$(BIN)/python -m benchmarks.archive
 
 lock: $(READY)
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \

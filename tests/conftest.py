@@ -46,6 +46,7 @@ def _own_prefect_home(tmp_path_factory):
     """Flows in this process share one temporary server, and never meet the developer's own."""
     for name in [name for name in os.environ if name.startswith("PREFECT_")]:
         del os.environ[name]
+    os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"  # it outlives pytest's capture
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
 
 

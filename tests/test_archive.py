@@ -100,16 +100,16 @@ def test_a_rerun_does_only_what_changed(pano, tmp_path, sheet):
     assert times == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.tif")}
 
     add_frame(tmp_path, 4)
-    # It reaches two tiles, and shares one of them with the frames before it.
-    assert {"tiles warped": 2, "tiles reused": tiles - 1}.items() <= counts(pano("run", "job.yaml")).items()
+    # It lies within the last tile.
+    assert {"tiles warped": 1, "tiles reused": tiles - 1}.items() <= counts(pano("run", "job.yaml")).items()
     np.testing.assert_array_equal(pixels(made)[0][:, :5500], before[:, :5500])
 
     write_raster(tmp_path / "scans/f0.tif", np.full((400, 1800), 77, "uint8"))
     assert 0 < counts(pano("run", "job.yaml"))["tiles warped"] <= 2
     assert np.ptp(pixels(made)[0][200, 100:1300]) < 30
-    assert len(list(tmp_path.glob("out/work/tile-*"))) == tiles + 1
+    assert len(list(tmp_path.glob("out/work/tile-*"))) == tiles
     assert len(list(tmp_path.glob("out/frames/*.zarr"))) == 5
-    assert len(list(tmp_path.glob("out/mosaic.sheets/*.sources.tif"))) == (3 if sheet else 0)
+    assert len(list(tmp_path.glob("out/mosaic.sheets/*.sources.tif"))) == (2 if sheet else 0)
 
     write_job(tmp_path, output={"res": 1, "sheet": sheet, "sources": True, "resampling": "cubic"})
     assert counts(pano("run", "job.yaml"))["tiles reused"] == 0
