@@ -110,10 +110,6 @@ def adjust(
     pano_ops.write_adjustment(result, output, overwrite=overwrite, job=this_job(context))
     console.say(json.dumps(result.summary()) if as_json else fit_text.block(result.summary()))
     console.complain(f"Wrote {len(result.fits)} cameras, adjustment.json and residuals.csv in {output}")
-    refuse_left_out(result)
-
-
-def refuse_left_out(result: "pano_ops.Adjustment") -> None:
     if result.left_out:
         raise InputError(
             f"{listing(result.left_out)}: not connected: {next(iter(result.left_out.values()))}. "

@@ -9,14 +9,6 @@ _WORST_SHOWN = 5
 _FIGURES = "{points:7}{rms_px:10.2f}{median_px:11.2f}{rms_m:10.2f}"
 
 
-def headline(summary: Mapping[str, Any]) -> str:
-    text = f"{summary['points_used']} points, residual {summary['rms_px']:.2f} px RMS"
-    if held_out := summary["check"] or summary["leave_one_out"]:
-        source = "check points" if summary["check"] else "leave-one-out"
-        text += f", {source} {held_out['rms_px']:.2f} px ({held_out['rms_m']:.2f} m)"
-    return text + (f"; set aside: {listing(summary['rejected'])}" if summary["rejected"] else "")
-
-
 def in_full(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> str:
     return "\n".join(_lines(summary, parameters))
 

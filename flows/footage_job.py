@@ -100,9 +100,7 @@ class FootagePlan:
         store = folder / f"{stem}.zarr" if job.ingest and source.suffix != ".zarr" else None
         camera = located(job.camera) if job.camera else folder / f"{stem}.camera.json"
         identity = identity_of(job_file, folder)
-        plan = FootagePlan(
-            job, store, camera, Work(folder / "work"), folder.parent / "stac", identity, overwrite
-        )
+        plan = FootagePlan(job, store, camera, Work(folder / "work"), folder / "stac", identity, overwrite)
         with blaming(located(job_file)):
             plan._check()
         return plan

@@ -18,6 +18,7 @@ from pano_ops.io.maps import SUFFIXES, claim_map
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, StorageError, distinct_stems, existing, fingerprint, located
 from pano_ops.io.sheet_index import claim_index
+from pano_ops.io.stac_out import claim_catalogue
 from pano_ops.io.work import Work, key_of
 from pano_ops.io.yaml_file import read_yaml
 from pano_ops.steps.ground import Ground
@@ -102,6 +103,7 @@ class Plan:
             log.info("The job's crs is that of points and poses. The map's goes under output.")
         spare_inputs(wanted.path, [*(order.image for order in self.orders), *site.dem])
         claim_map(wanted.path, wanted.compress, site.overwrite, site.identity)
+        claim_catalogue(self.catalogue, site.overwrite, site.identity)
         if wanted.sheet:
             claim_index(wanted.index, site.overwrite, site.identity)
         if self.job.points:

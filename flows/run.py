@@ -15,6 +15,7 @@ from pano_ops.archive.mapping import Mapping
 from pano_ops.archive.runner import Runner, patiently
 from pano_ops.io.paths import located
 from pano_ops.io.stac_out import Product, Source, write_catalogue
+from pano_ops.io.work import key_of
 
 from . import cluster
 from .footage_job import FootagePlan
@@ -69,15 +70,14 @@ def _catalogue_of(plan: Plan, run: Mapping) -> "partial[Path]":
         Source(f.name, f.image, f.fingerprint, site.camera_file(f.name), f.accuracy, times[f.name])
         for f in run.frames
     ]
-    products = [
-        Product(
-            sheet.path.stem if sheet.path == plan.wanted.path else sheet.path.stem.rpartition("_")[0],
-            sheet.path,
-            sheet.key,
-            [run.frames[number - 1].name for number in sorted(sheet.names)],
+    products = []
+    for sheet in run.sheets:
+        own = [sources[number - 1] for number in sorted(sheet.names)]
+        name = sheet.path.stem if sheet.path == plan.wanted.path else sheet.path.stem.rpartition("_")[0]
+        key = key_of(
+            "item", sheet.key, [(source.fingerprint, source.accuracy, source.datetime) for source in own]
         )
-        for sheet in run.sheets
-    ]
+        products.append(Product(name, sheet.path, key, [source.name for source in own]))
     title = plan.wanted.path.stem
     return partial(
         write_catalogue, plan.catalogue, title, products, sources, overwrite=site.overwrite, job=site.identity

@@ -17,7 +17,7 @@ def blaming(source: object) -> Iterator[None]:
     except InputError as error:
         if str(error).startswith(str(source)):
             raise
-        raise InputError(f"{source}: {error}") from None
+        raise type(error)(f"{source}: {error}") from None
 
 
 def unknown(kind: str, given: object, choices: Iterable[str]) -> InputError:

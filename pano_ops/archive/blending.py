@@ -53,7 +53,8 @@ def plan_blend(canvas: Canvas, factor: int, sketches: Sequence[str]) -> list[tup
 
 @lru_cache(maxsize=32)
 def read_guide(work: Work, name: str) -> Guide:
-    return Guide(**{"gains": None, "depth": None} | _unpacked(work.require(name)))
+    parts = _unpacked(work.require(name))
+    return Guide(parts["window"], parts["factor"], parts.get("gains"), parts.get("depth"))
 
 
 def tile_name(tile: Window) -> str:

@@ -108,7 +108,7 @@ def estimated(wanted: Wanted, frames: Sequence[Checked]) -> dict[str, Any]:
     tiles, covered_px, sheets = math.ceil(1.5 * source_px / TILE**2), float(source_px), 1
     if placed:
         crs = crs_.horizontal(wanted.crs) if wanted.crs else _usual_crs(placed[0])
-        outlines = np.array([crs_.transform(f.crs or crs, crs, *np.transpose(f.outline)) for f in placed])
+        outlines = np.array([crs_.transform(f.crs or crs, crs, *np.asarray(f.outline).T) for f in placed])
         x, y = np.moveaxis(outlines - outlines[..., :1], 1, 0)
         areas = np.abs(np.sum(x * np.roll(y, 1, axis=1) - y * np.roll(x, 1, axis=1), axis=1)) / 2
         res = wanted.res or float(f"{np.median(np.sqrt(areas / [math.prod(f.size) for f in placed])):.2g}")

@@ -89,7 +89,8 @@ class Mapping:
         )
         usual = Counter(checks.kind_of(frame.layout) for frame in self.frames).most_common(1)[0][0]
         model = next(frame for frame in self.frames if checks.kind_of(frame.layout) == usual)
-        problems, first_with = {}, {}
+        problems: dict[str, InputError] = {}
+        first_with: dict[object, str] = {}
         for frame in self.frames:
             if checks.kind_of(frame.layout) != usual:
                 problems[frame.name] = checks.unlike(frame.image, frame.layout, model.image, model.layout)

@@ -15,7 +15,8 @@ from pano_ops.io.paths import StorageError, StorageUnavailable
 
 log = logging.getLogger(__name__)
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _BATCH = 256
 _IN_FLIGHT_PER_THREAD = 4

@@ -72,13 +72,10 @@ class Pose:
 
 def read_pose(path: PathLike, image: PathLike | None, crs: str | None) -> Pose:
     file, text = located(path), read_text(path)
-    try:
+    with blaming(file):
         if text.lstrip().startswith("{"):
             return _from_geojson(file, parse_json(text), image, crs)
         return _from_table(file, _table(str(file), text), image, crs)
-    except InputError as error:
-        # Unlike ``blaming``, this keeps a MissingCrs what it is.
-        raise type(error)(f"{file}: {error}") from None
 
 
 def entry_of(names: Sequence[str], image: PathLike | None, what: str) -> int:

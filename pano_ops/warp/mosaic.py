@@ -80,7 +80,7 @@ def tiled_arrays(
 
     def array(part: int, dtype: Any, *bands: tuple[int]) -> da.Array:
         name, places = f"part{part}-{warp}", np.ndindex(*map(len, chunks))
-        layer = {
+        layer: dict[Any, Any] = {
             (name, *[0] * len(bands), *place): (operator.getitem, (warp, *place), part) for place in places
         }
         graph = HighLevelGraph({warp: tasks, name: layer}, {warp: set(), name: {warp}})
