@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # One job on one node:  sbatch deploy/job.sbatch path/to/job.yaml
+# Options go on to pano run. With --scheduler slurm --workers N, tiles run in further Slurm jobs.
 #SBATCH --job-name=pano
 #SBATCH --nodes=1
 #SBATCH --cpus-per-task=8
@@ -12,4 +13,4 @@ PREFECT_HOME=$(mktemp -d)
 trap 'rm -rf "$PREFECT_HOME"' EXIT
 export PREFECT_HOME DASK_NUM_WORKERS="${SLURM_CPUS_PER_TASK:-2}"
 
-pano run "${1:?name the job file}"
+pano run "${1:?name the job file}" "${@:2}"

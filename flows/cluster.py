@@ -54,7 +54,9 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[Client | N
             target = stack.enter_context(_slurm())
             _submit(target, workers or 1)
         elif scheduler == "kubernetes":
-            target = stack.enter_context(_kubernetes(workers))
+            target = stack.enter_context(_kubernetes())
+            # Dask's default is none, on which a run would wait for ever.
+            target.scale(workers or target.n_workers or 1)
         elif workers:
             log.info("The scheduler at %s has its own workers, so their number is left as it is.", scheduler)
         client = stack.enter_context(_client(target, scheduler))
@@ -98,22 +100,25 @@ def _slurm() -> Any:
 
 def _submit(cluster: Any, workers: int) -> None:
     async def submitted() -> None:
-        await cluster._correct_state()
-        await cluster
+        # scale() submits in the background, where a refusal is only logged and the run would wait for
+        # ever. A submission that is queued before it takes the work, and can be awaited.
+        submission = cluster._correct_state()
+        cluster.scale(workers)
+        await submission
 
     try:
-        cluster.scale(workers)
-        cluster.sync(submitted)  # or a refusal by sbatch is only logged, and the run waits for ever
-    except (RuntimeError, OSError) as error:
+        cluster.sync(submitted)
+    except (ValueError, RuntimeError, OSError) as error:
+        cluster._created.clear()  # or closing trips over the jobs that never started
         raise InputError(
             f"Slurm took no job: {_brief(error)}. Run where sbatch works, and check jobqueue.slurm for Dask."
         ) from None
 
 
-def _kubernetes(workers: int | None) -> Any:
+def _kubernetes() -> Any:
     operator = _extra("dask_kubernetes.operator", "kubernetes")
     try:
-        return operator.KubeCluster(n_workers=workers, quiet=True)
+        return operator.KubeCluster(quiet=True)
     except Exception as error:  # its clients' errors have no common base
         raise InputError(
             f"no Kubernetes cluster: {_brief(error)}. Check that kubectl works, that the Dask operator is "

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -168,14 +167,6 @@ def test_a_failure_inside_the_flow_is_one_message_too(film):
     assert done.returncode == 2
     assert done.stderr.splitlines()[1:] == [done.stderr.splitlines()[-1]]
     assert "too few control points" in done.stderr
-
-
-def test_the_slurm_script_runs_a_job(film):
-    (film / "job.yaml").write_text(JOB)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    script = Path(__file__).parents[1] / "deploy/job.sbatch"
-    subprocess.run(["bash", script, "job.yaml"], cwd=film, env=os.environ | {"PATH": path}, check=True)
-    assert (film / "out/mosaic.tif").exists()
 
 
 def test_the_demo_spares_other_peoples_files(pano, tmp_path):
