@@ -6,10 +6,12 @@ import math
 import os
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import rasterio
+from rasterio.errors import NotGeoreferencedWarning
 
 import pano_ops
 from benchmarks.timing import PANO, Cost, timed
@@ -49,6 +51,7 @@ def _run(job: Path, *options: str) -> Cost:
 
 def _write_archive(folder: Path, count: int) -> Path:
     """Links to one grainy scan, each with a camera of its own, on a square grid over hills."""
+    warnings.simplefilter("ignore", NotGeoreferencedWarning)
     (folder / "scans").mkdir(parents=True)
     across = math.ceil(math.sqrt(count))
     grain = np.random.default_rng(0).normal(128, 8, (_SIDE, _SIDE)).astype(np.uint8)

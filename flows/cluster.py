@@ -49,6 +49,7 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[Client | N
     with ExitStack() as stack:
         target: Any = scheduler
         if scheduler == "processes":
+            stack.enter_context(_keeping_memory())
             target = stack.enter_context(_processes(workers))
         elif scheduler == "slurm":
             target = stack.enter_context(_slurm())
@@ -63,6 +64,13 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[Client | N
         if scheduler != "processes":
             _match_versions(client)
         yield client
+
+
+def _keeping_memory() -> Any:
+    """Dask's workers hand freed memory back at once, and fetching it again halves their speed."""
+    import dask
+
+    return dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
 
 
 def _processes(workers: int | None) -> Any:

@@ -9,7 +9,7 @@ from typer import Argument
 
 from pano_ops.errors import InputError
 
-from . import console
+from . import cluster, console
 from .options import AsJson, Overwrite
 
 if TYPE_CHECKING:
@@ -38,7 +38,9 @@ def _of_frames(plan: "Plan") -> dict[str, Any]:
     from pano_ops.archive.estimate import Checked, checked, estimated
     from pano_ops.archive.runner import Runner
 
-    results = Runner().each(partial(checked, plan.site, plan.is_block), plan.orders, "Checking frames")
+    # Checks wait on remote storage, but on a local disk threads would only take turns at Python.
+    with cluster.connected("threads", 32 if "://" in plan.orders[0].image else 1):
+        results = Runner().each(partial(checked, plan.site, plan.is_block), plan.orders, "Checking frames")
     problems = {
         order.name: str(one)
         for order, one in zip(plan.orders, results, strict=True)

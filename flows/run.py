@@ -45,7 +45,8 @@ def run_job(
 
 
 def _run_frames(plan: Plan, runner: Runner) -> Outcome:
-    run, orders, pieces = Mapping(plan.site, plan.wanted, runner), plan.orders, []
+    run, orders = Mapping(plan.site, plan.wanted, runner), plan.orders
+    pieces: list[str] = []
     if options := plan.job.adjustment(len(orders)):
         settings = options.model_dump() | {"priors": plan.job.priors, "crs": plan.job.crs}
         adjusting = partial(adjusted_block, plan.site, settings)

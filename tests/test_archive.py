@@ -104,11 +104,19 @@ def test_a_rerun_does_only_what_changed(pano, tmp_path, sheet):
     assert {"tiles warped": 1, "tiles reused": tiles - 1}.items() <= counts(pano("run", "job.yaml")).items()
     np.testing.assert_array_equal(pixels(made)[0][:, :5500], before[:, :5500])
 
+    theirs = [
+        tmp_path / "out/frames/scan_202401011200.tif",
+        tmp_path / "out/mosaic.sheets/0_0_202401011200.tif",
+    ]
+    for path in theirs:
+        path.parent.mkdir(exist_ok=True)
+        write_raster(path, speckle((5, 5)))
     write_raster(tmp_path / "scans/f0.tif", np.full((400, 1800), 77, "uint8"))
     assert 0 < counts(pano("run", "job.yaml"))["tiles warped"] <= 2
     assert np.ptp(pixels(made)[0][200, 100:1300]) < 30
     assert len(list(tmp_path.glob("out/work/tile-*"))) == tiles
     assert len(list(tmp_path.glob("out/frames/*.zarr"))) == 5
+    assert all(path.exists() for path in theirs)
     assert len(list(tmp_path.glob("out/mosaic.sheets/*.sources.tif"))) == (2 if sheet else 0)
 
     write_job(tmp_path, output={"res": 1, "sheet": sheet, "sources": True, "resampling": "cubic"})

@@ -1,6 +1,5 @@
 """Removes what earlier runs of a job made and the latest one no longer uses."""
 
-import re
 import shutil
 from collections.abc import Collection
 from pathlib import Path
@@ -9,15 +8,24 @@ from pano_ops.errors import InputError
 from pano_ops.io.maps import claim_map
 from pano_ops.io.paths import StorageError, exists, is_remote, matching_in
 from pano_ops.io.sheet_index import claim_index
+from pano_ops.io.work import Work, key_of
 
-_KEYED = re.compile(r"(.+[-_][0-9a-f]{12})(\.zarr|\.sources\.tif|\.tif)")
+STORES = key_of("stores")
 
 
-def remove_unused(folder: Path, in_use: Collection[str]) -> None:
-    """Stores and sheets end in their key, as nobody else's files do. ``in_use`` have no suffixes."""
-    for path in matching_in(folder, "*"):
-        if (keyed := _KEYED.fullmatch(path.name)) and keyed[1] not in in_use:
-            _remove(path)
+def remove_sheets(folder: Path, in_use: Collection[str], job: str) -> None:
+    for path in matching_in(folder, "*.tif"):
+        if path.name not in in_use:
+            remove_own(path, job)
+
+
+def remove_stores(work: Work, folder: Path, in_use: Collection[str], *, for_now: bool) -> None:
+    """Only those that a run of this job put on record. ``for_now`` keeps them until a later run."""
+    earlier = set(work.record(STORES) or ())
+    for name in () if for_now else earlier.difference(in_use):
+        if exists(store := folder / Path(name).name):
+            _remove(store)
+    work.put_record(STORES, sorted({*in_use, *(earlier if for_now else ())}))
 
 
 def remove_own(path: Path, job: str) -> None:

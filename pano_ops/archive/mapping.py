@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from pano_ops.archive import blending
 from pano_ops.archive.canvas import TILE, Canvas, Placed
 from pano_ops.archive.frames import Order, Ready, Site, crs_for, measured, prepared, reach_key
-from pano_ops.archive.leftovers import remove_own, remove_unused
+from pano_ops.archive.leftovers import STORES, remove_own, remove_sheets, remove_stores
 from pano_ops.archive.runner import Runner, patiently
 from pano_ops.archive.tiles import SheetOrder, TileOrder, save_tile, tile_orders, write_sheet
 from pano_ops.arrays import Window
@@ -144,13 +144,14 @@ class Mapping:
             remove_own(path, site.identity)
         if made != wanted.path or not wanted.style(1).sources:
             remove_own(sources_path(wanted.path), site.identity)
-        remove_unused(wanted.sheets_folder, {sheet.path.stem for sheet in self.sheets})
+        sheets = {file.name for sheet in self.sheets for file in (sheet.path, sources_path(sheet.path))}
+        remove_sheets(wanted.sheets_folder, sheets, site.identity)
         # A frame that was set aside may be back next time, and find its work still here.
+        stores = {Path(frame.pixels).name for frame in self.frames if frame.pixels != frame.image}
+        remove_stores(site.work, site.frames_folder, stores, for_now=bool(self.set_aside))
         if not self.set_aside:
-            remove_unused(site.frames_folder, {Path(frame.pixels).stem for frame in self.frames})
-            site.work.keep_only(
-                {*self._pieces, *pieces, *(name for frame in self.frames for name in frame.pieces)}
-            )
+            of_frames = (name for frame in self.frames for name in frame.pieces)
+            site.work.keep_only({STORES, *self._pieces, *pieces, *of_frames})
 
     def _warped(self) -> tuple[Canvas, list[TileOrder]]:
         site, wanted = self.site, self.wanted

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pano_ops.arrays import Array, Mask, Size, Window
+from pano_ops.warp.blend_kernels import enlarge
 from pano_ops.warp.lattice import cells_in
 from pano_ops.warp.resample import resample
 from pano_ops.warp.view import View
@@ -58,16 +59,18 @@ def sketched(view: View, factor: int) -> Sketch:
 
 def enlarged(coarse: Array, own: Window, factor: int, window: Window) -> Array:
     """Bilinear values ``(..., row, col)`` of the cells ``own``, at the map pixels ``window``."""
-    for axis, start, stop, first in (
-        (-2, window.top, window.bottom, own.top),
-        (-1, window.left, window.right, own.left),
+    steps = []
+    for count, start, stop, first in (
+        (coarse.shape[-2], window.top, window.bottom, own.top),
+        (coarse.shape[-1], window.left, window.right, own.left),
     ):
-        at = np.clip((np.arange(start, stop) + 0.5) / factor - 0.5 - first, 0, coarse.shape[axis] - 1)
-        before = np.minimum(at.astype(int), coarse.shape[axis] - 2)
-        share = (at - before).astype(np.float32).reshape((-1, 1) if axis == -2 else -1)
-        low = coarse.take(before, axis)
-        coarse = low + share * (coarse.take(before + 1, axis) - low)
-    return coarse
+        at = np.clip((np.arange(start, stop) + 0.5) / factor - 0.5 - first, 0, count - 1)
+        before = np.minimum(at.astype(np.int64), count - 2)
+        steps += [before, (at - before).astype(np.float32)]
+    bands = np.ascontiguousarray(coarse, np.float32).reshape(-1, *coarse.shape[-2:])
+    out = np.empty((len(bands), *window.shape), np.float32)
+    enlarge(bands, steps[0], steps[1], steps[2], steps[3], out)
+    return out.reshape(*coarse.shape[:-2], *window.shape)
 
 
 def filled(values: Array, valid: Mask) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pano_ops.arrays import Array, Mask, Window
 from pano_ops.warp import occlusion
+from pano_ops.warp.blend_kernels import accumulate, divide
 from pano_ops.warp.guides import Guide
 from pano_ops.warp.kernels import limits_of
 from pano_ops.warp.lattice import Cell, cells_in
@@ -78,7 +79,8 @@ def painted(
         kept = list(pieces)
         _feathered(tile, kept, style)
         # What a seam gave to an image that turns out not to show it goes to the best one that does.
-        _best_views(tile, kept, style, True)
+        if not tile.valid.all():
+            _best_views(tile, kept, style, True)
     return tile
 
 
@@ -91,16 +93,16 @@ def _feathered(tile: Tile, pieces: Sequence[_Piece], style: Style) -> None:
         if not np.any(weights) or (pixels := resample(cell, style.resampling)) is None:
             continue
         seen, behind = pixels.mask(), _hidden(cell, style)
-        weights = (np.float32(weights) * (seen if behind is None else seen & ~behind))[there]
-        values = guide.balanced(np.where(seen, pixels.values, 0), cell.window)
-        sums[:, *here] += values[:, *there] * weights
-        total[here] += weights
+        weights = np.multiply(weights, seen if behind is None else seen & ~behind, dtype=np.float32)
+        with np.errstate(all="ignore"):  # invalid pixels hold anything
+            values = guide.balanced(pixels.values, cell.window)
+        place = (here[0].start, here[0].stop, here[1].start, here[1].stop)
+        accumulate(values, weights, (there[0].start, there[1].start), place, sums, total)
         if tile.source is not None:
-            tile.source[here][weights > most[here]] = number
-            np.maximum(most[here], weights, out=most[here])
+            tile.source[here][weights[there] > most[here]] = number
+            np.maximum(most[here], weights[there], out=most[here])
     np.greater(total, 0, out=tile.valid)
-    sums /= np.where(tile.valid, total, np.float32(1))
-    np.copyto(tile.values, _as(tile.values.dtype, sums), where=tile.valid)
+    divide(sums, total, limits_of(tile.values.dtype), tile.values)
 
 
 def _best_views(tile: Tile, pieces: Iterable[_Piece], style: Style, is_contest: bool) -> None:
