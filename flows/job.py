@@ -102,6 +102,7 @@ class Job(_FrameSettings):
     frames: Annotated[list[Entry], BeforeValidator(as_list), Field(min_length=1, max_length=MOST_FRAMES)]
     dem: Annotated[list[File], BeforeValidator(as_list)] | None = None
     height: float | None = None
+    reference: Annotated[list[File], BeforeValidator(as_list)] | None = None
     dem_heights: Annotated[str, AfterValidator(_datum)] | None = None
     dem_units: str | None = None
     nodata: float | None = None

@@ -17,6 +17,7 @@ from pano_ops.io.dem import dem_files
 from pano_ops.io.maps import SUFFIXES, claim_map
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, StorageError, distinct_stems, existing, fingerprint, located
+from pano_ops.io.reference import reference_files
 from pano_ops.io.sheet_index import claim_index
 from pano_ops.io.stac_out import claim_catalogue
 from pano_ops.io.work import Work, key_of
@@ -44,6 +45,7 @@ class Plan:
     site: Site
     wanted: Wanted
     catalogue: Path
+    report: Path
 
     @staticmethod
     def of(job_file: PathLike, job: Job, overwrite: bool) -> "Plan":
@@ -63,6 +65,7 @@ class Plan:
                 )
             frames, times = listed_frames(job)
             dem = dem_files(job.dem) if job.dem else []
+            reference = reference_files(job.reference) if job.reference else []
             ground = (job.height, job.dem_heights, job.dem_units)
             site = Site(
                 Work(beside("work")),
@@ -75,6 +78,8 @@ class Plan:
                 job.nodata,
                 tuple(job.trim),
                 job.ingest,
+                tuple(map(str, reference)),
+                key_of("reference", [(file.name, fingerprint(file)) for file in reference]),
             )
             style = partial(
                 style_of, **output.model_dump(exclude={"path", "crs", "res", "bounds", "compress", "sheet"})
@@ -85,7 +90,7 @@ class Plan:
                 Order(name, frame.image, frame.model_dump(exclude={"image"}))
                 for name, frame in zip(names, frames, strict=True)
             ]
-            plan = Plan(job, orders, times, site, wanted, beside("stac"))
+            plan = Plan(job, orders, times, site, wanted, beside("stac"), beside("report.html"))
             plan._check()
         return plan
 

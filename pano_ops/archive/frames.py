@@ -46,6 +46,8 @@ class Site:
     nodata: float | None
     trim: tuple[int, ...]
     ingest: bool
+    reference: tuple[str, ...] = ()
+    reference_key: str = ""
 
     @property
     def ground(self) -> Ground:
