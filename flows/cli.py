@@ -12,7 +12,15 @@ from typer import Argument, Exit, Option, Typer
 import pano_ops
 from pano_ops.errors import InputError
 
-from . import block_command, console, export_command, map_commands, plan_command, view_commands
+from . import (
+    block_command,
+    console,
+    export_command,
+    ingest_command,
+    map_commands,
+    plan_command,
+    view_commands,
+)
 from .options import Overwrite
 from .outcome import Incomplete
 
@@ -109,7 +117,7 @@ def _start_prefect() -> None:
 _command: Callable[..., None]
 for _command in (
     plan_command.plan,
-    map_commands.ingest,
+    ingest_command.ingest,
     map_commands.fit,
     block_command.adjust,
     map_commands.project,
