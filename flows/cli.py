@@ -14,6 +14,7 @@ from pano_ops.errors import InputError
 
 from . import (
     block_command,
+    catalogue_command,
     console,
     export_command,
     ingest_command,
@@ -117,6 +118,7 @@ def _start_prefect() -> None:
 _command: Callable[..., None]
 for _command in (
     plan_command.plan,
+    catalogue_command.catalogue,
     ingest_command.ingest,
     map_commands.fit,
     block_command.adjust,

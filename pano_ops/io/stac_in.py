@@ -11,16 +11,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from pano_ops.errors import InputError, blaming, unknown
+from pano_ops.errors import InputError, blaming, listing, unknown
 from pano_ops.io.hrefs import is_url
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.stac_filter import Box, Dates, checked_box, checked_dates, in_box, in_dates, moment
-from pano_ops.io.text import parse_json, read_text, shown
+from pano_ops.io.text import finite_list, parse_json, read_text, shown
 
 log = logging.getLogger(__name__)
 
 MOST_ITEMS = 100_000
 MOST_DEPTH = 32
+CORNERS = "pano:corners"  # of an item
+PIECE = "pano:piece"  # of an asset: its letter
 
 _AT_ONCE = 16  # requests to a bucket, which each mostly wait
 _URL = re.compile(r"([a-z][a-z0-9+.-]+):(?://([^/]*))?(/.*|(?<=[^:])$)", re.IGNORECASE | re.DOTALL)
@@ -30,11 +32,15 @@ _Json = Mapping[str, Any]
 
 
 class Listed(NamedTuple):
+    """``corners`` are (lon, lat) of NW, NE, SE and SW. With ``pieces``, ``image`` is the first."""
+
     id: str
     image: str
     camera: str | None
     points: str | None
     datetime: datetime | None
+    corners: tuple[tuple[float, float], ...] | None = None
+    pieces: tuple[str, ...] = ()
 
 
 def read_frames(
@@ -49,14 +55,21 @@ def read_frames(
     with blaming(start):
         box = None if bbox is None else checked_box(bbox)
         days = checked_dates(dates) if dates and any(dates) else None
-    frames = []
+    frames, unscanned = [], []
     for count, (place, item, is_embedded) in enumerate(_items(start, _read(start), {start}, 0), 1):
         if count > MOST_ITEMS:
             raise _too_many(start)
         with blaming(f"{place}: item {shown(item.get('id'))}"):
             properties = _object(item.get("properties") or {}, "properties")
-            if (days is None or in_dates(properties, *days)) and (box is None or in_box(item, box)):
+            if (days and not in_dates(properties, *days)) or (box and not in_box(item, box)):
+                continue
+            if CORNERS in properties and set(_object(item.get("assets") or {}, "assets")) <= set(_ASIDE):
+                unscanned.append(item.get("id"))
+            else:
                 frames.append(_listed(item, properties, place, is_embedded, asset))
+    if unscanned:
+        message = "%s: skipping the frames that have no scan: %s. `pano catalogue --scans` adds scans."
+        log.warning(message, start, listing(unscanned, 3))
     return frames
 
 
@@ -125,7 +138,22 @@ def _listed(item: _Json, properties: _Json, place: str, is_embedded: bool, asset
 
     camera, points = (address(key) if key in assets else None for key in ("camera", "points"))
     taken = moment(properties, "datetime") or moment(properties, "start_datetime")
-    return Listed(str(item["id"]), address(chosen), camera, points, taken)
+    if properties.get("pano:datetime_source") == "written":
+        taken = None
+    letters = {key: str(each[PIECE]) for key, each in assets.items() if PIECE in each}
+    is_in_pieces = chosen in letters and len(letters) > 1
+    pieces = tuple(map(address, sorted(letters, key=letters.__getitem__))) if is_in_pieces else ()
+    image = pieces[0] if pieces else address(chosen)
+    return Listed(str(item["id"]), image, camera, points, taken, _corners(properties), pieces)
+
+
+def _corners(properties: _Json) -> tuple[tuple[float, float], ...] | None:
+    if (given := properties.get(CORNERS)) is None:
+        return None
+    pairs = [finite_list(pair, "a corner", 2) for pair in given] if isinstance(given, list) else []
+    if len(pairs) != 4 or any(abs(lon) > 360 or abs(lat) > 90 for lon, lat in pairs):
+        raise InputError(f"{CORNERS} is {shown(given)}. Give longitude and latitude of NW, NE, SE and SW.")
+    return tuple((lon, lat) for lon, lat in pairs)
 
 
 def _image_key(assets: Mapping[str, _Json]) -> str:

@@ -1,4 +1,4 @@
-"""A static STAC collection of a job's outputs. See docs/catalogues.md."""
+"""Static STAC collections: of a job's outputs, or of ready items. See docs/catalogues.md."""
 
 import json
 import mimetypes
@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pano_ops import __version__
+from pano_ops import __version__, progress
 from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io import stills
@@ -76,6 +76,25 @@ def write_catalogue(
     return output.path
 
 
+def write_items(
+    folder: PathLike, title: str, items: Sequence[_Json], *, overwrite: bool = False, job: str | None = None
+) -> Path:
+    """Each item needs its id, place, properties and assets, with hrefs as seen from ``folder``/items."""
+    output = claim_catalogue(folder, overwrite, job)
+    home = output.path.parent / "items"
+    stems = distinct_stems([f"{_slug(item['id'])}.json" for item in items])
+    claims = [Output.claim(home / f"{stem}.json", overwrite, job, _read_stamp) for stem in stems]
+    shared = {"type": "Feature", "stac_version": _STAC_VERSION, "collection": _slug(title)}
+    for done, (claim, item) in enumerate(zip(claims, items, strict=True), 1):
+        document = shared | item | {"links": _links_up()}
+        if _ours(claim.path) != document | {STAMP_KEY: claim.stamp}:
+            _write_json(claim, document)
+        progress.report("Writing items", done / len(items))
+    _write_json(output, _collection(title, items, stems))
+    _remove_others(home, set(stems), output)
+    return output.path
+
+
 def _kept(output: Output, product: Product, collection: str) -> _Json | None:
     item = _ours(output.path)
     try:
@@ -108,9 +127,7 @@ def _write_item(output: Output, product: Product, frames: Sequence[Source], coll
         {"name": frame.name, "href": _href(frame.image, home), "fingerprint": frame.fingerprint}
         for frame in frames
     ]
-    links = [
-        {"rel": rel, "href": "../collection.json", "type": _JSON} for rel in ("root", "parent", "collection")
-    ]
+    links = _links_up()
     links += [
         {"rel": "derived_from", "href": i["href"], "title": i["name"], "pano:fingerprint": i["fingerprint"]}
         for i in inputs
@@ -138,6 +155,12 @@ def _write_item(output: Output, product: Product, frames: Sequence[Source], coll
         staged.write_bytes(look.png(output.stamp))
     _write_json(output, item)
     return item
+
+
+def _links_up() -> list[_Json]:
+    return [
+        {"rel": rel, "href": "../collection.json", "type": _JSON} for rel in ("root", "parent", "collection")
+    ]
 
 
 def _claim_thumbnail(item: Output) -> Output:
@@ -179,9 +202,9 @@ def _projection(grid: Grid) -> _Json:
 
 
 def _times(frames: Sequence[Source]) -> _Json:
-    now = _timestamp(datetime.now(UTC))
+    now = timestamp(datetime.now(UTC))
     taken = sorted(
-        (_timestamp(frame.datetime) for frame in frames if frame.datetime), key=datetime.fromisoformat
+        (timestamp(frame.datetime) for frame in frames if frame.datetime), key=datetime.fromisoformat
     )
     times = {"datetime": taken[0] if taken else now, "created": now}
     if taken and taken[0] != taken[-1]:
@@ -189,7 +212,7 @@ def _times(frames: Sequence[Source]) -> _Json:
     return times | {"pano:datetime_source": "frames" if taken else "written"}
 
 
-def _timestamp(time: datetime) -> str:
+def timestamp(time: datetime) -> str:
     return (time.astimezone(UTC) if time.tzinfo else time).replace(tzinfo=None).isoformat() + "Z"
 
 

@@ -133,14 +133,14 @@ class Table:
         heading, values = self.headings[name], np.full(len(cells), np.nan)
         own_marks = _decimal_marks(cells)
         marks, warned = own_marks or self._table_marks, False
-        for row, cell in enumerate(map(_tidied, cells)):
+        for row, cell in enumerate(map(tidied, cells)):
             if cell.lower() in _BLANKS:
                 continue
             if heading.kind == "sigma" and cell.lower() in _SIGMA_WORDS:
                 values[row] = _SIGMA_WORDS[cell.lower()]
                 continue
             if heading.kind in _HEMISPHERES:
-                value = _angle(cell, _HEMISPHERES[heading.kind])
+                value = angle(cell, _HEMISPHERES[heading.kind])
             elif not _EITHER_WAY.fullmatch(cell):
                 value = _number(cell, ".")
                 value = _number(cell, ",") if value is None else value
@@ -188,7 +188,7 @@ def content_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
 
 
 def is_number(cell: str) -> bool:
-    cell = _tidied(cell)
+    cell = tidied(cell)
     return cell.lower() == "nan" or _number(cell, ".") is not None or _number(cell, ",") is not None
 
 
@@ -330,7 +330,7 @@ def _is_note(cell: str) -> bool:
     return sum(map(is_number, parts)) < max(2, len(parts) / 2)
 
 
-def _tidied(cell: str) -> str:
+def tidied(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell.translate(_LOOKALIKES))
     return cell.lstrip("'")  # a spreadsheet's mark for text
@@ -339,7 +339,7 @@ def _tidied(cell: str) -> str:
 def _decimal_marks(cells: list[str]) -> set[str]:
     """The marks that some cell can only be read with."""
     marks = set()
-    for cell in map(_tidied, cells):
+    for cell in map(tidied, cells):
         valid = [mark for mark in ".," if _number(cell, mark) is not None]
         if len(valid) == 1:
             marks.add(valid[0])
@@ -356,7 +356,7 @@ def _number(cell: str, mark: str) -> float | None:
     return float(cell) if _PLAIN.fullmatch(cell) else None
 
 
-def _angle(cell: str, hemispheres: str) -> float | None:
+def angle(cell: str, hemispheres: str) -> float | None:
     """Decimal degrees or degrees, minutes and seconds, with a sign or a hemisphere letter."""
     cell, letter = " ".join(cell.replace(",", ".").split()), ""
     if _PLAIN.fullmatch(cell):

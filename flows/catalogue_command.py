@@ -1,0 +1,28 @@
+"""``pano catalogue``: EarthExplorer exports as STAC."""
+
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+from . import console
+from .options import Overwrite, this_job
+
+
+def catalogue(
+    context: Context,
+    exports: Annotated[
+        list[str], Argument(metavar="EXPORT.csv...", help="Search results, as EarthExplorer exports them.")
+    ],
+    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="Where to write collection.json.")],
+    scans: Annotated[
+        str | None, Option(metavar="DIR", help="A folder of ID.tgz, ID.tif, or pieces from ID_a.tif on.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn the USGS's lists of frames into a STAC collection for jobs."""
+    from pano_ops.steps.catalogue import catalogue as write
+
+    made = write(exports, output, scans=scans, overwrite=overwrite, job=this_job(context))
+    console.say(str(made.path))
+    hint = "" if scans else " A job needs them: pass --scans."
+    console.complain(f"Frames: {len(made.frames):,}. With scans: {len(made.scanned):,}.{hint}")

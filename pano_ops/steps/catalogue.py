@@ -1,0 +1,66 @@
+"""EarthExplorer exports to a STAC collection."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from pano_ops.errors import InputError, listing
+from pano_ops.io.earthexplorer import Listing, read_listings
+from pano_ops.io.paths import PathLike, located
+from pano_ops.io.stac_in import MOST_ITEMS
+from pano_ops.io.stac_listings import listing_item
+from pano_ops.io.stac_out import claim_catalogue, write_items
+from pano_ops.io.usgs_scans import find_scans
+
+log = logging.getLogger(__name__)
+
+
+class Catalogue(NamedTuple):
+    """The collection's file, the ids of its frames, and those of them that have a scan."""
+
+    path: Path
+    frames: tuple[str, ...]
+    scanned: tuple[str, ...]
+
+
+def catalogue(
+    exports: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    scans: PathLike | None = None,
+    overwrite: bool = False,
+    job: str | None = None,
+) -> Catalogue:
+    """Write ``output``/collection.json, with an item for each frame of the EarthExplorer ``exports``.
+
+    A frame's files under the folder ``scans`` become its assets. The same ``job`` may replace its own output.
+    """
+    listings = _merged(
+        exports if isinstance(exports, Sequence) and not isinstance(exports, str) else [exports]
+    )
+    claim_catalogue(output, overwrite, job)
+    found = {} if scans is None else find_scans(scans, listings)
+    if scans is not None and not found:
+        example = next(iter(listings))
+        log.warning("%s holds no scan of these frames, such as %s.tgz.", located(scans), example)
+    home = located(output) / "items"
+    items = [listing_item(frame, found.get(name, []), home) for name, frame in listings.items()]
+    path = write_items(output, "USGS frames", items, overwrite=overwrite, job=job)
+    return Catalogue(path, tuple(listings), tuple(name for name in listings if name in found))
+
+
+def _merged(exports: Sequence[PathLike]) -> dict[str, Listing]:
+    if not exports:
+        raise InputError("no export is given. Name a CSV file from EarthExplorer.")
+    merged: dict[str, Listing] = {}
+    for export in exports:
+        frames = read_listings(export).values()
+        if moved := [each.id for each in frames if merged.setdefault(each.id, each).corners != each.corners]:
+            log.warning("%s: keeping an earlier file's corners for %s.", located(export), listing(moved, 3))
+        if len(merged) > MOST_ITEMS:
+            raise InputError(
+                f"{located(export)}: brings the frames to over {MOST_ITEMS:,}, the limit. "
+                "Make several catalogues."
+            )
+    return merged
