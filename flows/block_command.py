@@ -79,9 +79,11 @@ def adjust(
 ) -> None:
     """Solve the cameras of overlapping images together."""
     from pano_ops.io.adjustment import claim_adjustment
-    from pano_ops.io.paths import distinct_stems
+    from pano_ops.io.paths import distinct_stems, located
+    from pano_ops.steps.report import claim_report, write_report
 
     claim_adjustment(distinct_stems(images), output, overwrite, this_job(context))
+    report = claim_report(located(output) / "report.html", overwrite, this_job(context)).path
     result = pano_ops.adjust(
         images,
         points,
@@ -108,8 +110,11 @@ def adjust(
         point_heights=point_heights,
     )
     pano_ops.write_adjustment(result, output, overwrite=overwrite, job=this_job(context))
+    write_report(result, report, height=height, overwrite=overwrite, job=this_job(context))
     console.say(json.dumps(result.summary()) if as_json else fit_text.block(result.summary()))
-    console.complain(f"Wrote {len(result.fits)} cameras, adjustment.json and residuals.csv in {output}")
+    console.complain(
+        f"Wrote {len(result.fits)} cameras, adjustment.json, residuals.csv and report.html in {output}"
+    )
     if result.left_out:
         raise InputError(
             f"{listing(result.left_out)}: not connected: {next(iter(result.left_out.values()))}. "

@@ -1,6 +1,7 @@
 """The Prefect flow behind ``pano run``. Its tasks are stages, which hand their work to Dask."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,11 +12,16 @@ from . import prefect_setup  # noqa: F401
 from prefect import flow
 
 from pano_ops.archive.block import adjusted_block
+from pano_ops.archive.frames import Order
 from pano_ops.archive.mapping import Mapping
+from pano_ops.archive.report import report_run
 from pano_ops.archive.runner import Runner, patiently
+from pano_ops.errors import InputError
 from pano_ops.io.paths import located
+from pano_ops.io.report_file import claim_report
 from pano_ops.io.stac_out import Product, Source, write_catalogue
 from pano_ops.io.work import key_of
+from pano_ops.surfaces.grid import Grid
 
 from . import cluster
 from .footage_job import FootagePlan
@@ -45,6 +51,7 @@ def run_job(
 
 
 def _run_frames(plan: Plan, runner: Runner) -> Outcome:
+    patiently(claim_report, plan.report, plan.site.overwrite, plan.site.identity)
     run, orders = Mapping(plan.site, plan.wanted, runner), plan.orders
     pieces: list[str] = []
     if options := plan.job.adjustment(len(orders)):
@@ -57,12 +64,26 @@ def _run_frames(plan: Plan, runner: Runner) -> Outcome:
             for order in orders
             if order.name not in run.set_aside
         ]
-    stage("fit and ingest", partial(run.prepare, orders))
-    canvas, tiles = stage("warp", run.warp)
+    try:
+        stage("fit and ingest", partial(run.prepare, orders))
+        canvas, tiles = stage("warp", run.warp)
+    except InputError:
+        if len(run.set_aside) == len(plan.orders):
+            _report(plan, run, orders, None)
+        raise
     made = stage("write", partial(run.write, canvas, tiles))
     stage("catalogue", partial(runner.one, _catalogued, _catalogue_of(plan, run), "Cataloguing"))
+    pieces += _report(plan, run, orders, (made, canvas.part(canvas.window)))
     patiently(run.tidy, made, pieces)
     return Outcome([str(made)], {"frames": len(run.frames), **run.done}, run.set_aside)
+
+
+def _report(plan: Plan, run: Mapping, tried: Sequence[Order], made: tuple[Path, Grid] | None) -> list[str]:
+    """``tried`` are the orders that a block kept, with its results."""
+    orders = {order.name: order for order in (*plan.orders, *tried)}
+    pieces = stage("report", partial(report_run, run, list(orders.values()), plan.report, made))
+    log.info("The report is %s", plan.report)
+    return pieces
 
 
 def _catalogue_of(plan: Plan, run: Mapping) -> "partial[Path]":

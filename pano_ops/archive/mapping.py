@@ -66,13 +66,17 @@ class Wanted:
 
 @dataclass
 class Mapping:
-    """One run. ``set_aside`` has each bad frame's reason, and ``done`` counts what was made and reused."""
+    """One run. ``set_aside`` has each bad frame's reason, and ``done`` counts what was made and reused.
+
+    ``lost`` keeps the bad frames that had been made ready, for the report.
+    """
 
     site: Site
     wanted: Wanted
     runner: Runner
     frames: list[Ready] = field(default_factory=list)
     set_aside: dict[str, str] = field(default_factory=dict)
+    lost: dict[str, Ready] = field(default_factory=dict)
     done: Counter[str] = field(default_factory=Counter)
     sheets: list[SheetOrder] = field(default_factory=list)
     _pieces: set[str] = field(default_factory=set)
@@ -122,7 +126,7 @@ class Mapping:
             )
         numbers = {frame.name: number for number, frame in enumerate(self.frames, 1)}
         self.sheets = [self._sheet(canvas, block, own, side, numbers) for block, own in groups.items()]
-        written = self._all(partial(write_sheet, canvas), self.sheets, "Writing sheets")
+        written = self.all(partial(write_sheet, canvas), self.sheets, "Writing sheets")
         self.done.update({"files written": sum(written), "files reused": len(written) - sum(written)})
         self._pieces.update(sheet.key for sheet in self.sheets)
         if not side:
@@ -177,7 +181,7 @@ class Mapping:
         present = patiently(site.work.names)
         tiles = tile_orders(canvas, *self._guided(canvas, placed, present))
         missing = [tile for tile in tiles if tile.key not in present]
-        self._all(partial(save_tile, canvas), missing, "Warping tiles")
+        self.all(partial(save_tile, canvas), missing, "Warping tiles")
         self.done.update({"tiles warped": len(missing), "tiles reused": len(tiles) - len(missing)})
         self._pieces.update(tile.key for tile in tiles)
         return canvas, tiles
@@ -190,7 +194,7 @@ class Mapping:
         factor = reduction([placed.window for placed in frames], canvas.grid.size)
         names = [blending.sketch_key(canvas, factor, placed) for placed in frames]
         missing = [placed for placed, name in zip(frames, names, strict=True) if name not in present]
-        self._all(partial(blending.save_sketch, canvas, factor), missing, "Sketching frames")
+        self.all(partial(blending.save_sketch, canvas, factor), missing, "Sketching frames")
         guides = self.runner.one(partial(blending.plan_blend, canvas, factor), names, "Planning seams")
         self._pieces.update([blending.LATEST_PLAN, *names, *(name for name, _ in guides)])
         guided = [replace(placed, guide=name) for placed, (name, _) in zip(frames, guides, strict=True)]
@@ -213,7 +217,8 @@ class Mapping:
         )
         return SheetOrder(key, path, window, held, names, self.frames[0].layout, wanted.compress)
 
-    def _all(self, function: Callable[[Any], Result], items: Sequence[Any], label: str) -> list[Result]:
+    def all(self, function: Callable[[Any], Result], items: Sequence[Any], label: str) -> list[Result]:
+        """Unlike ``Runner.each``, a mistake in one item stops the run."""
         results = []
         for result in self.runner.each(function, items, label):
             if isinstance(result, InputError):
@@ -223,9 +228,10 @@ class Mapping:
 
     def _lose(self, problems: dict[str, InputError]) -> None:
         """With no frame left, the first problem is the job's."""
+        self.lost |= {frame.name: frame for frame in self.frames if frame.name in problems}
+        self.set_aside |= {name: str(problem) for name, problem in problems.items()}
         self.frames = [frame for frame in self.frames if frame.name not in problems]
         if not self.frames:
             raise next(iter(problems.values()))
         for name, problem in problems.items():
-            self.set_aside[name] = str(problem)
             log.warning("%s is set aside: %s", name, problem)

@@ -1,0 +1,76 @@
+"""Where frames lie, and their plot in longitude and latitude."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pano_ops.arrays import stack, wrapped
+from pano_ops.cameras import Camera
+from pano_ops.geodesy import crs as crs_
+from pano_ops.report.axes import Axis
+from pano_ops.report.entry import Entry
+from pano_ops.surfaces.grid import extent
+from pano_ops.warp.footprint import STEEPEST_DEG
+
+_PER_EDGE = 6
+_LEFT, _TOP, _RIGHT, _BOTTOM = 62, 6, 24, 22
+
+
+@dataclass(frozen=True)
+class FootprintPlot:
+    """``shapes`` pairs entries with polygons, the most urgent last so that they lie on top."""
+
+    size: tuple[int, int]
+    x: Axis
+    y: Axis
+    meridians: list[tuple[float, str]]
+    parallels: list[tuple[float, str]]
+    shapes: list[tuple[Entry, str]]
+
+
+def outline_of(camera: Camera, level_m: float) -> list[list[float]]:
+    """The picture's edge on level ground, drawn in where it sees the sky; empty if it sees no ground."""
+    along, frame = np.arange(_PER_EDGE) / _PER_EDGE, camera.frame
+    edge = np.concatenate([stack(along, 0), stack(1, along), stack(1 - along, 1), stack(0, 1 - along)])
+    rings = (0.5 + (edge - 0.5) * np.linspace(1, 0, 21)[:, None, None]) * camera.size
+    origins, directions = camera.pixel_to_ray(rings)
+    with np.errstate(all="ignore"):
+        distances = frame.span_below(origins, directions, level_m)[0]
+        points = origins + np.where(distances > 0, distances, np.nan)[..., None] * directions
+        downward = -np.sum(frame.up(points) * directions, axis=-1)
+    is_mapped = np.isfinite(points[..., 0]) & (downward > math.cos(math.radians(STEEPEST_DEG)))
+    outermost = points[is_mapped.argmax(axis=0), np.arange(len(edge))][is_mapped.any(axis=0)]
+    base = crs_.geographic(frame.crs)
+    places = stack(*frame.to_crs(base, outermost)[:2]) * 360 / crs_.full_turn(base)
+    places = places[np.isfinite(places).all(axis=1)]
+    return places.round(6).tolist() if len(places) > 2 else []
+
+
+def footprint_plot(entries: Sequence[Entry], size: tuple[int, int]) -> FootprintPlot | None:
+    placed = [entry for entry in reversed(entries) if entry.outline]
+    if not placed:
+        return None
+    # Among thousands, a frame is drawn too small to show more than its corners.
+    step = _PER_EDGE if len(placed) > 500 else 1
+    outlines = [np.array(e.outline[:: step if len(e.outline) == 4 * _PER_EDGE else 1]) for e in placed]
+    west, south, east, north = extent(crs_.WGS84, *np.concatenate(outlines).T)
+    lon, lat = (west + east) / 2, (south + north) / 2
+    width, height = size[0] - _LEFT - _RIGHT, size[1] - _TOP - _BOTTOM
+    squeeze = max(math.cos(math.radians(lat)), 0.02)
+    per_unit = 1.12 * max((east - west) * squeeze / width, (north - south) / height, 1e-8)
+    half_lon, half_lat = per_unit * width / squeeze / 2, per_unit * height / 2
+    x = Axis(lon - half_lon, lon + half_lon, _LEFT, _LEFT + width)
+    y = Axis(lat - half_lat, lat + half_lat, _TOP + height, _TOP)
+    shapes = []
+    for entry, outline in zip(placed, outlines, strict=True):
+        cols, rows = x.place(wrapped(outline[:, 0], lon, 360)).tolist(), y.place(outline[:, 1]).tolist()
+        shapes.append((entry, " ".join(f"{c:.1f},{r:.1f}" for c, r in zip(cols, rows, strict=True))))
+    meridians = [(x.place(tick), _degrees(wrapped(tick, 0, 360), "EW")) for tick in x.ticks(64)]
+    parallels = [(y.place(tick), _degrees(tick, "NS")) for tick in y.ticks(30) if abs(tick) <= 90]
+    return FootprintPlot(size, x, y, meridians, parallels, shapes)
+
+
+def _degrees(value: float, sides: str) -> str:
+    return f"{abs(value):.9g}°" + ("" if abs(value) in (0, 180) else sides[int(value < 0)])

@@ -1,0 +1,123 @@
+"""Fills the templates. Jinja escapes every value, and the page's policy allows only its own script."""
+
+import base64
+import hashlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+
+from pano_ops import __version__
+from pano_ops.arrays import Size, Window
+from pano_ops.cameras import Camera
+from pano_ops.report import figures
+from pano_ops.report.entry import VERDICTS, Entry, Summary, by_need
+from pano_ops.report.footprints import footprint_plot
+from pano_ops.report.residuals import residual_plots
+
+_TEMPLATES = Path(__file__).with_name("templates")
+
+
+class Swipe(NamedTuple):
+    """Two JPEGs of the same ground. ``within`` is where a close-up lies in the whole frame's swipe."""
+
+    ortho: bytes
+    reference: bytes
+    size: Size
+    res_m: float
+    title: str
+    within: Window | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The whole frame and then its close-ups; or, in ``lack``, why there are none."""
+
+    swipes: Sequence[Swipe] = ()
+    lack: str = ""
+
+
+def section(
+    entry: Entry, camera: Camera, summary: Summary, comparison: Comparison | None, *, is_alone: bool = False
+) -> str:
+    """One frame in detail. Alone on its page, it also shows its footprint."""
+    residuals = summary.get("residuals") or []
+    template = _environment().get_template("frame.html")
+    return template.render(
+        entry=entry,
+        facts=list(figures.facts(camera, summary)),
+        accuracy=list(figures.accuracy(summary)),
+        footprints=footprint_plot([entry], (420, 210)) if is_alone else None,
+        comparison=comparison,
+        plots=residual_plots(residuals, camera.size),
+        along="the sweep" if camera.model == "panoramic" else "the frame",
+        set_aside=figures.points_set_aside(residuals),
+        worst=figures.worst_points(residuals),
+        parameters=list(figures.parameters(camera, summary)),
+    )
+
+
+def page(
+    title: str,
+    entries: Sequence[Entry],
+    sections: Mapping[str, str],
+    *,
+    facts: Sequence[tuple[str, str]] = (),
+    stamp: tuple[str, str],
+    has_overview: bool = True,
+) -> bytes:
+    """``sections`` are results of ``section`` by frame; ``stamp`` is a name and a value to keep."""
+    entries, counts = by_need(entries), Counter(entry.verdict for entry in entries)
+    style, script = ((_TEMPLATES / name).read_text("utf-8") for name in ("style.css", "swipe.js"))
+    template = _environment().get_template("page.html")
+    text = template.render(
+        title=title,
+        stamp=stamp,
+        made=f"pano-ops {__version__}, {datetime.now(UTC):%Y-%m-%d}",
+        policy=f"default-src 'none'; img-src data:; style-src {_hash(style)}; script-src {_hash(script)}; "
+        "base-uri 'none'; form-action 'none'",
+        style=Markup(style),
+        script=Markup(script),
+        has_overview=has_overview,
+        counts={verdict: counts[verdict] for verdict in VERDICTS if counts[verdict]},
+        facts=facts,
+        footprints=footprint_plot(entries, (560, 300)) if has_overview else None,
+        entries=entries,
+        sections={entry.name: Markup(sections[entry.name]) for entry in entries if entry.name in sections},
+    )
+    return text.encode(errors="replace")  # a file's name need not be valid Unicode
+
+
+def _hash(text: str) -> str:
+    return f"'sha256-{_base64(hashlib.sha256(text.encode()).digest())}'"
+
+
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+        optimized=False,  # compiling is most of a small report's time
+    )
+    environment.filters |= {
+        "figure": figures.figure,
+        "distance": figures.distance,
+        "whole": lambda value: "–" if value is None else f"{value:,}",
+        "css": lambda verdict: verdict.replace(" ", "-"),
+        "base64": _base64,
+    }
+    return environment

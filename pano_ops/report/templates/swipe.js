@@ -1,0 +1,3 @@
+document.addEventListener("input", ({ target }) => {
+  target.closest(".swipe").style.setProperty("--at", `${target.value}%`);
+});
