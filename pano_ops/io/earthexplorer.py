@@ -82,7 +82,7 @@ def _read(file: Path, version: str) -> _Export:
         rows = list(islice(read_rows(file), MOST_FRAMES + 1))
     if len(rows) > MOST_FRAMES:
         raise InputError(f"{file}: lists over {MOST_FRAMES:,} frames, the limit. Export a smaller search.")
-    known = [{found: cell for key, cell in row.cells.items() if (found := role(key))} for row in rows]
+    known = [{part: cell for key, cell in row.cells.items() if (part := role(key))} for row in rows]
     days = read_days(cells.get("date", "") for cells in known)
     export, faults, undated, contradicted = _Export({}, {}), [], [], []
     for row, cells in zip(rows, known, strict=True):

@@ -41,7 +41,7 @@ def _degrees(text: str, axis: str) -> float | None:
     _, hemispheres, most = _AXES[axis]
     text = tidied(_DEGREE_SIGN.sub("°", text)).strip('" ')
     value = angle(text, hemispheres) if text else None
-    return value if value is not None and abs(value) <= most else None
+    return round(value, 8) if value is not None and abs(value) <= most else None
 
 
 def _of_polygon(geometry: Any) -> Corners:
