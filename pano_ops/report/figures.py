@@ -1,8 +1,9 @@
 """A summary's numbers as the words and rows that the page shows. Every member of it is optional."""
 
 import math
-import statistics
 from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
 
 from pano_ops.cameras import Camera
 from pano_ops.errors import listing
@@ -45,7 +46,7 @@ def facts(camera: Camera, summary: Summary) -> Iterator[tuple[str, str]]:
         if bend["kept"]:
             yield "Film bend", f"up to {largest} px corrected; held-out error {before} → {after} px"
         else:
-            yield "Film bend", f"not kept: held-out error {before} px without it, {after} px with it"
+            yield "Film bend", f"not kept; held-out error {before} → {after} px with it"
 
 
 def block_facts(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -60,7 +61,7 @@ def block_facts(summary: Summary) -> Iterator[tuple[str, str]]:
 def spread(errors_m: Sequence[float]) -> str:
     """Of the frames in a map."""
     worst = distance(max(errors_m))
-    return f"median {distance(statistics.median(errors_m))}, worst frame {worst}" if errors_m[1:] else worst
+    return f"median {distance(float(np.median(errors_m)))}, worst frame {worst}" if errors_m[1:] else worst
 
 
 def accuracy(summary: Summary) -> Iterator[tuple[str, bool, Summary]]:

@@ -15,6 +15,7 @@ from pano_ops.surfaces.grid import extent
 from pano_ops.warp.footprint import STEEPEST_DEG
 
 _PER_EDGE = 6
+_CROWD = 200
 _LEFT, _TOP, _RIGHT, _BOTTOM = 62, 6, 24, 22
 
 
@@ -28,6 +29,7 @@ class FootprintPlot:
     meridians: list[tuple[float, str]]
     parallels: list[tuple[float, str]]
     shapes: list[tuple[Entry, str]]
+    is_crowded: bool
 
 
 def outline_of(camera: Camera, level_m: float) -> list[list[float]]:
@@ -52,8 +54,8 @@ def footprint_plot(entries: Sequence[Entry], size: tuple[int, int]) -> Footprint
     placed = [entry for entry in reversed(entries) if entry.outline]
     if not placed:
         return None
-    # Among thousands, a frame is drawn too small to show more than its corners.
-    step = _PER_EDGE if len(placed) > 500 else 1
+    # Among hundreds, a frame is drawn too small to show more than its corners.
+    step = _PER_EDGE if (is_crowded := len(placed) > _CROWD) else 1
     outlines = [np.array(e.outline[:: step if len(e.outline) == 4 * _PER_EDGE else 1]) for e in placed]
     west, south, east, north = extent(crs_.WGS84, *np.concatenate(outlines).T)
     lon, lat = (west + east) / 2, (south + north) / 2
@@ -69,7 +71,7 @@ def footprint_plot(entries: Sequence[Entry], size: tuple[int, int]) -> Footprint
         shapes.append((entry, " ".join(f"{c:.1f},{r:.1f}" for c, r in zip(cols, rows, strict=True))))
     meridians = [(x.place(tick), _degrees(wrapped(tick, 0, 360), "EW")) for tick in x.ticks(64)]
     parallels = [(y.place(tick), _degrees(tick, "NS")) for tick in y.ticks(30) if abs(tick) <= 90]
-    return FootprintPlot(size, x, y, meridians, parallels, shapes)
+    return FootprintPlot(size, x, y, meridians, parallels, shapes, is_crowded)
 
 
 def _degrees(value: float, sides: str) -> str:

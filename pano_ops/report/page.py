@@ -51,6 +51,7 @@ def section(
     template = _environment().get_template("frame.html")
     return template.render(
         entry=entry,
+        is_alone=is_alone,
         facts=list(figures.facts(camera, summary)),
         accuracy=list(figures.accuracy(summary)),
         footprints=footprint_plot([entry], (420, 210)) if is_alone else None,

@@ -57,7 +57,7 @@ def _compared(
 
     swipes = [Swipe(*_jpegs(ortho, other), whole.size, whole_m, "Whole frame")]
     # A small frame would otherwise show all of itself three times.
-    width = min(_CLOSE_PX[0], max(fine.size[0] // 3, _LEAST_CLOSE_PX))
+    width = min(_CLOSE_PX[0], max(fine.size[0] // 4, _LEAST_CLOSE_PX))
     size = (width, width * _CLOSE_PX[1] // _CLOSE_PX[0])
     ends = ("West", "East") if abs(whole.transform.a) > abs(whole.transform.d) else ("South", "North")
     ends = ends[::-1] if ends[0] == "South" and whole.transform.d < 0 else ends
@@ -90,8 +90,8 @@ def _jpegs(ortho: Array, other: Array) -> tuple[bytes, bytes]:
 
 def _jpeg(plane: Array, shared: Mask) -> bytes:
     sample = plane[shared if shared.any() else np.isfinite(plane)]
-    low, high = np.percentile(sample, (1, 99)) if sample.size else (0, 1)
-    grey = (plane - (low + high) / 2) * (235 / (high - low or 1)) + 128
-    picture = Image.fromarray(np.nan_to_num(grey, nan=_EMPTY_GREY).clip(0, 255).astype(np.uint8))
+    # The median becomes mid-grey, or a little cloud or sand would leave all else dark.
+    grey = np.interp(plane, np.percentile(sample, (0.5, 50, 99.5)), (10, 120, 245)) if sample.size else plane
+    picture = Image.fromarray(np.nan_to_num(grey, nan=_EMPTY_GREY).astype(np.uint8))
     picture.save(content := io.BytesIO(), "JPEG", quality=_QUALITY, optimize=True)
     return content.getvalue()

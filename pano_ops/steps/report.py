@@ -11,7 +11,6 @@ import numpy as np
 
 from pano_ops.arrays import Array
 from pano_ops.errors import InputError, listing
-from pano_ops.fit.block_report import Adjustment
 from pano_ops.fit.report import Fit
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import Image, open_image
@@ -26,13 +25,14 @@ from pano_ops.steps.ground import Ground
 from pano_ops.warp.pyramid import Pyramid
 
 if TYPE_CHECKING:
+    from pano_ops.fit.block_report import Adjustment
     from pano_ops.io.reference import ReferencePaths
 
 __all__ = ["block_residuals", "claim_report", "folders_of", "write_report"]
 
 
 def write_report(
-    fit: Fit | Adjustment,
+    fit: "Fit | Adjustment",
     path: PathLike,
     *,
     image: "Image | None" = None,
@@ -51,13 +51,13 @@ def write_report(
     """
     output, ground = claim_report(path, overwrite, job), Ground(dem, height, dem_heights, dem_units)
     spare_inputs(path, _paths(image, reference, dem))
-    if reference and (image is None or isinstance(fit, Adjustment)):
+    if reference and (image is None or not isinstance(fit, Fit)):
         raise InputError(
             f"{output.path}: a reference is compared with one fitted image. Give a fit and its image, "
             "or leave the reference out."
         )
     stamp = (STAMP_KEY, output.stamp)
-    if isinstance(fit, Adjustment):
+    if not isinstance(fit, Fit):
         content = _block_page(fit, ground, stamp)
     else:
         name = located(next(iter(_paths(image)), path)).stem.removesuffix(".report")
@@ -107,7 +107,7 @@ def _fit_page(
     return page(f"Camera fit: {name}", [entry], sections, stamp=stamp, has_overview=False)
 
 
-def _block_page(block: Adjustment, ground: Ground, stamp: tuple[str, str]) -> bytes:
+def _block_page(block: "Adjustment", ground: Ground, stamp: tuple[str, str]) -> bytes:
     columns, whole = block.residuals(), block.summary()
     summaries: Mapping[str, Summary] = whole["images"]
     entries = [Entry.of(name, {}, set_aside=f"Not connected: {why}.") for name, why in block.left_out.items()]
