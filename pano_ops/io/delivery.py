@@ -1,8 +1,8 @@
 """The names in an archive's delivery: which files are the pieces of one frame, and what it is called."""
 
-import os
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from pano_ops.io.paths import PathLike, located
@@ -24,7 +24,13 @@ def frame_name(paths: Sequence[PathLike]) -> str:
     if len(files) == 1 and (piece := _PIECE.fullmatch(files[0].name)):
         return piece[1]
     stems = [_ARCHIVE_SUFFIX.sub("", file.name) if is_archive(file) else file.stem for file in files]
-    return stems[0] if len(stems) == 1 else os.path.commonprefix(stems).rstrip("_-. ") or min(stems)
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*stems, strict=False))
+    return "".join(letters[0] for letters in shared).rstrip("_-. ") or min(stems)
+
+
+def is_named_after_piece(name: str) -> bool:
+    """As ``ID_b.tif`` and ``ID_b.points.csv`` are, for a USGS id."""
+    return bool(re.search(rf"{_USGS_ID}_[a-z](\.|$)", name, re.IGNORECASE))
 
 
 def grouped(paths: Sequence[Path]) -> list[list[Path]]:

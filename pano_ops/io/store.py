@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import zarr
@@ -19,7 +19,7 @@ from pano_ops.io import parallel
 from pano_ops.io.output import STAMP_KEY
 from pano_ops.io.paths import StorageError, is_remote, located
 from pano_ops.io.rasters import Raster
-from pano_ops.warp.pyramid import Layout, Pyramid
+from pano_ops.warp.pyramid import Layout, PixelSource, Pyramid
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -106,12 +106,17 @@ def read_stamp(path: Path) -> str | None:
     return read_attributes(path).get(STAMP_KEY)
 
 
-def write_store(raster: Raster, path: Path, stamp: str = "", **about: Any) -> Store:
+class Storable(PixelSource, Protocol):
+    @property
+    def may_have_gaps(self) -> bool: ...
+
+
+def write_store(raster: Storable, path: Path, stamp: str = "", **about: Any) -> Store:
     """Each task writes one whole chunk. A level is made from the one below, once that is on disk."""
     width, height = raster.layout.size
-    rows = _CHUNK_SIDE
+    rows, stream = _CHUNK_SIDE, raster.stream if isinstance(raster, Raster) and raster.streamed else None
     row_bytes = width * raster.layout.bands * raster.layout.dtype.itemsize
-    while raster.streamed and rows > 16 and rows * row_bytes > _STREAM_BYTES:
+    while stream and rows > 16 and rows * row_bytes > _STREAM_BYTES:
         rows //= 2
     levels = 1 + ((max(width, height) - 1) // _CHUNK_SIDE).bit_length()
     layout = raster.layout._replace(levels=levels, block=(rows, _CHUNK_SIDE))
@@ -119,12 +124,12 @@ def write_store(raster: Raster, path: Path, stamp: str = "", **about: Any) -> St
     attributes = {FORMAT_KEY: about | {"has_gaps": raster.may_have_gaps}, STAMP_KEY: stamp}
     root = zarr.create_group(path.absolute(), zarr_format=2, attributes=attributes)
 
-    label, source = f"Ingesting {raster.path.name}", Pyramid(raster)
+    label, source = f"Ingesting {Path(raster.name).name}", Pyramid(raster)
     for level in range(levels):
         target = _Level(root.create_group(str(level)) if level else root, layout, level, raster.may_have_gaps)
         whole, span = layout.window(level), (1 - 4.0**-level, 1 - 4.0 ** -(level + 1) * (level < levels - 1))
-        if raster.streamed and level == 0:
-            for band, pixels in raster.stream(rows):
+        if stream and level == 0:
+            for band, pixels in stream(rows):
                 tasks = [
                     parallel.task(target.write, pixels.crop(*block.within(band)), block)
                     for block in _chunks(band, layout)

@@ -1,0 +1,55 @@
+"""A scanned piece of film as the detectors see it: a thumbnail, and full-size windows on request."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, Size, Window
+from pano_ops.detect.grey import brightness, sampled
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """``thumbnail`` is ``(band, row, col)``, reduced by ``factor``. ``read`` gives float32 brightness."""
+
+    name: str
+    size: Size
+    factor: int
+    thumbnail: Array
+    read: Callable[[Window], Array]
+
+    @staticmethod
+    def of(name: str, picture: Array) -> "Scan":
+        """Of a picture ``(band, row, col)`` that is small enough to be its own thumbnail."""
+        plane = brightness(picture)
+        whole = Window(0, 0, plane.shape[1], plane.shape[0])
+        return Scan(name, whole[2:], 1, picture, lambda window: plane[window.within(whole)])
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, *self.size)
+
+    @cached_property
+    def small(self) -> "Scan":
+        return self if self.factor == 1 else Scan.of(self.name, self.thumbnail)
+
+    @property
+    def plane(self) -> Array:
+        """The thumbnail's brightness."""
+        return self.small.read(self.small.whole)
+
+    def transposed(self) -> "Scan":
+        def read(window: Window) -> Array:
+            swapped = Window(window.top, window.left, window.bottom, window.right)
+            return np.ascontiguousarray(self.read(swapped).T)
+
+        return Scan(self.name, self.size[::-1], self.factor, self.thumbnail.transpose(0, 2, 1), read)
+
+    def at(self, pixels: Floats) -> Floats:
+        """Brightness at ``(..., 2)`` pixels that lie close together; NaN off the scan."""
+        window = Window.around(pixels[..., 0], pixels[..., 1], 1).overlap(self.whole)
+        if not window.area:
+            return np.full(pixels.shape[:-1], np.nan)
+        return sampled(self.read(window), pixels - window[:2])

@@ -1,0 +1,116 @@
+"""From the scanned pieces of a frame to one store of its picture."""
+
+import logging
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from pano_ops.arrays import Array, Window
+from pano_ops.detect.film import Film
+from pano_ops.detect.film_picture import find_picture
+from pano_ops.detect.grey import brightness
+from pano_ops.detect.piece_order import in_a_row
+from pano_ops.detect.scans import Scan
+from pano_ops.errors import InputError, blaming
+from pano_ops.io import parallel
+from pano_ops.io.delivery import frame_name, is_archive
+from pano_ops.io.images import seekable
+from pano_ops.io.joining import Joining, Placed
+from pano_ops.io.output import Output
+from pano_ops.io.rasters import Raster
+from pano_ops.io.store import write_store
+from pano_ops.io.tarball import MOST_PIECES, unpack
+from pano_ops.surfaces.ribbon import SWAP
+from pano_ops.warp.joined import Joined, Piece
+from pano_ops.warp.pyramid import PixelSource
+
+log = logging.getLogger(__name__)
+
+_THUMBNAIL_SIDE = 1024  # the shorter side is under this
+_THUMBNAIL_VALUES = 24e6  # of all pieces together
+_BLOCK = (512, 8192)
+
+
+def write_joined(files: Sequence[Path], output: Output, nodata: float | None) -> None:
+    """``files`` are the pieces in any order, or one archive of them."""
+    name = frame_name(files)
+    if len(files) > 1 and (archive := next(filter(is_archive, files), None)):
+        raise InputError(f"{archive}: an archive is a whole frame. Give it alone, or leave out --stitch.")
+    with output.staged() as staged:
+        with blaming(files[0] if len(files) == 1 else name):
+            pieces = unpack(files[0], staged.with_name("pieces")) if is_archive(files[0]) else files
+            rasters = _opened(pieces, nodata)
+            joined, joining = _joined(name, rasters)
+        for doubt in joining.doubts:
+            log.warning("%s: %s", name, doubt)
+        write_store(joined, staged, output.stamp, source=name, camera=None, **joining.attributes())
+
+
+def _opened(files: Sequence[Path], nodata: float | None) -> list[Raster]:
+    """By name, with numbers in their order."""
+    if len(files) > MOST_PIECES:
+        raise InputError(f"has {len(files)} pieces; the limit is {MOST_PIECES}. Give those of one frame.")
+    files = sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(12), file.name.casefold()))
+    rasters = [Raster.open(file, nodata) for file in files]
+    for before, raster in pairwise(rasters):
+        if raster.path.name == before.path.name:
+            raise InputError(f"two pieces are called {raster.path.name}. Give each once, under its own name.")
+        kinds = [f"{r.path.name} has {r.layout.bands} band(s) of {r.layout.dtype}" for r in (before, raster)]
+        if raster.layout[1:3] != before.layout[1:3]:
+            raise InputError(f"{kinds[0]}, but {kinds[1]}. Give pieces that were scanned alike.")
+    return rasters
+
+
+def _joined(name: str, rasters: Sequence[Raster]) -> tuple[Joined, Joining]:
+    sources, dtype = [seekable(raster) for raster in rasters], rasters[0].layout.dtype
+    row = in_a_row(_scans(name, [raster.path.name for raster in rasters], sources))
+    film = Film.of(row, np.inf if dtype.kind == "f" else np.iinfo(dtype).max)
+    ribbon, doubts = find_picture(film, row.along_rows)
+    pieces, placed = [], []
+    for index, matrix, tone in zip(row.order, film.placements, film.tones, strict=True):
+        to_film = matrix @ SWAP if row.along_rows else matrix
+        pieces.append(Piece(sources[index], to_film, tone))
+        placed.append(Placed(rasters[index].path.name, sources[index].layout.size, to_film, tone))
+    joined = Joined(name, pieces, ribbon, row.along_rows, any(raster.may_have_gaps for raster in rasters))
+    return joined, Joining(placed, ribbon, row.along_rows, row.doubts + doubts)
+
+
+def _scans(frame: str, names: Sequence[str], sources: Sequence[PixelSource]) -> list[Scan]:
+    sizes, bands = np.array([source.layout.size for source in sources]), sources[0].layout.bands
+    factor = 1
+    while (
+        sizes.min(axis=1).max() >= _THUMBNAIL_SIDE * factor
+        or bands * sizes.prod(axis=1).sum() > _THUMBNAIL_VALUES * factor**2
+    ) and 2 * factor <= sizes.min():
+        factor *= 2
+    thumbnails = [np.empty((bands, height, width), np.float32) for width, height in sizes // factor]
+    tasks = [
+        parallel.task(_reduce, source, block, factor, thumbnail)
+        for source, thumbnail in zip(sources, thumbnails, strict=True)
+        for whole in [Window(0, 0, *thumbnail.shape[:0:-1])]
+        for block in (part.overlap(whole) for part in whole.blocks(*(max(n // factor, 1) for n in _BLOCK)))
+    ]
+    parallel.run(tasks, f"Reading {frame}")
+    return [_scan(*piece, factor) for piece in zip(names, sources, thumbnails, strict=True)]
+
+
+def _reduce(source: PixelSource, block: Window, factor: int, thumbnail: Array) -> None:
+    values = source.read(0, Window(*(edge * factor for edge in block))).values
+    for band, plane in zip(thumbnail, values, strict=True):
+        plane = plane if plane.dtype in (np.uint8, np.uint16) else plane.astype(np.float32)
+        # Halving whole numbers is quick. The last steps are in floats, to keep faint detail.
+        while plane.shape[1] > 4 * block.shape[1]:
+            plane = cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        small = cv2.resize(plane.astype(np.float32), block.shape[::-1], interpolation=cv2.INTER_AREA)
+        band[block.top : block.bottom, block.left : block.right] = small
+
+
+def _scan(name: str, source: PixelSource, thumbnail: Array, factor: int) -> Scan:
+    if factor == 1:
+        return Scan.of(name, thumbnail)
+    size = source.layout.size
+    return Scan(name, size, factor, thumbnail, lambda window: brightness(source.read(0, window).values))
