@@ -14,12 +14,19 @@ def in_full(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> str:
 
 
 def _lines(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> Iterator[str]:
+    yield f"Verdict    {summary['verdict']}"
     yield f"Camera     {summary['model']}: {summary['variant']}"
     if place := summary["position"]:
         yield "Position   longitude {lon:.5f}, latitude {lat:.5f}, {height_m:,.0f} m up".format_map(place)
     yield "Residual   {rms_px:.2f} px RMS ({rms_m:.2f} m) on {points_used} points".format_map(summary)
+    if found := summary["matching"]:
+        yield "Matched    {matched} of {tried} places at {res_m:g} m".format_map(found)
+        yield "Corners    {moved_m:,.0f} m off".format_map(found)
+    if (bend := summary["bend"]) and bend["kept"]:
+        gain = "{before_px:.2f} to {after_px:.2f} px".format_map(bend)
+        yield f"Film bend  up to {bend['largest_px']:.1f} px; it takes the held-out error from {gain}"
     for row in summary["residuals"]:
-        if row["status"] not in ("used", "check"):
+        if row["status"] not in ("used", "check", "corner"):
             miss = f", {row['held_out_px']:.1f} px off" if row.get("held_out_px") is not None else ""
             yield f"Set aside  {row['id']}: {row['status']}{miss}"
 

@@ -2,13 +2,30 @@
 
 import glob
 from datetime import datetime
+from pathlib import Path
+from typing import Any
 
 from pano_ops.errors import InputError
-from pano_ops.io.paths import located, matching, matching_in
+from pano_ops.io.delivery import frame_name, grouped
+from pano_ops.io.paths import existing, located, matching, matching_in
 
 from .job import MOST_FRAMES, Frame, Job, Search
 
-_SIDECARS = (".json", ".csv", ".points", ".rpb", ".txt", ".xml", ".geom", ".prj", ".tfw", ".ovr", ".yaml")
+_SIDECARS = (
+    ".json",
+    ".csv",
+    ".points",
+    ".rpb",
+    ".txt",
+    ".xml",
+    ".geom",
+    ".prj",
+    ".tfw",
+    ".ovr",
+    ".yaml",
+    ".html",
+)
+_OF_AN_ITEM = ("image", "camera", "points", "corners", "pieces")
 _POINTS = (".points.csv", ".points")
 
 
@@ -18,7 +35,10 @@ def listed_frames(job: Job) -> tuple[list[Frame], list[datetime | None]]:
     for entry in job.frames:
         if isinstance(entry, Search):
             found += _searched(entry)
-        elif glob.has_magic(entry.image) and not located(entry.image).exists():
+        elif entry.pieces:
+            pieces = [str(file) for given in entry.pieces for file in _files(given) or [existing(given)]]
+            found.append((entry.model_copy(update={"image": pieces[0], "pieces": pieces}), None))
+        elif _is_pattern(entry.image):
             found += [(frame, None) for frame in _matches(entry, bool(job.points))]
         else:
             found.append((entry, None))
@@ -30,21 +50,28 @@ def listed_frames(job: Job) -> tuple[list[Frame], list[datetime | None]]:
     return [job.settled(frame, len(found)) for frame, _ in found], [time for _, time in found]
 
 
+def _is_pattern(path: str) -> bool:
+    return glob.has_magic(path) and not located(path).exists()
+
+
+def _files(pattern: str) -> list[Path]:
+    found = matching(pattern) if _is_pattern(pattern) else []
+    return [path for path in found if path.suffix.lower() not in _SIDECARS and path.name[0] != "."]
+
+
 def _searched(search: Search) -> list[tuple[Frame, datetime | None]]:
     from pano_ops.io.stac_in import read_frames
 
     found = []
     for item in read_frames(search.stac, asset=search.asset, bbox=search.bbox, dates=search.dates):
-        files = {name: path for name in ("image", "camera", "points") if (path := getattr(item, name))}
+        files = {name: value for name in _OF_AN_ITEM if (value := getattr(item, name))}
         found.append((Frame.model_construct(**files), item.datetime))
     return found
 
 
 def _matches(entry: Frame, has_points: bool) -> list[Frame]:
-    """Each image takes the points that lie beside it under its own name."""
-    images = [
-        path for path in matching(entry.image) if path.suffix.lower() not in _SIDECARS and path.name[0] != "."
-    ]
+    """Each image takes the points beside it that bear its name. A delivery's pieces are one frame."""
+    images = _files(entry.image)
     beside = set()
     if not (has_points or entry.points):
         beside = {
@@ -52,9 +79,20 @@ def _matches(entry: Frame, has_points: bool) -> list[Frame]:
             for folder in {image.parent for image in images}
             for path in matching_in(folder, "*.points*")
         }
-    frames = []
-    for image in images:
-        own = (str(image.with_name(name + suffix)) for name in (image.stem, image.name) for suffix in _POINTS)
-        points = next((path for path in own if path in beside), None)
-        frames.append(entry.model_copy(update={"image": str(image)} | ({"points": points} if points else {})))
-    return frames
+
+    def points_of(image: Path, *names: str) -> dict[str, str]:
+        own = (str(image.with_name(name + suffix)) for name in names for suffix in _POINTS)
+        return next(({"points": path} for path in own if path in beside), {})
+
+    changes: list[dict[str, Any]] = []
+    for group in grouped(images):
+        each = [{"image": str(image)} | points_of(image, image.stem, image.name) for image in group]
+        if len(group) > 1 and all("points" in one for one in each):
+            changes += each  # each piece has a camera of its own
+        else:
+            whole = {"pieces": list(map(str, group))} if len(group) > 1 else {}
+            known = points_of(group[0], frame_name(group)) or next(
+                (one for one in each if "points" in one), {}
+            )
+            changes.append(known | {"image": str(group[0])} | whole)
+    return [entry.model_copy(update=change) for change in changes]

@@ -3,7 +3,18 @@
 from datetime import date
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationInfo,
+    model_validator,
+)
+
+from pano_ops.errors import InputError
+from pano_ops.steps.start import as_corners, names_a_file
 
 from .job_parts import File, Positive, Section, as_list, beside_job
 
@@ -20,6 +31,12 @@ def _switch(value: Any) -> Any:
 
 def _preset(text: str, info: ValidationInfo) -> str:
     return beside_job(text, info) if text.lower().endswith((".yaml", ".yml")) else text
+
+
+def _corners(given: Any, info: ValidationInfo) -> Any:
+    return as_corners(
+        beside_job(given, info) if isinstance(given, str) and names_a_file(given) else given
+    ).tolist()
 
 
 class _MapSection(Section):
@@ -47,10 +64,27 @@ class _FrameSettings(_MapSection):
         default_factory=dict
     )
     crs: str | None = None
+    metadata: File | None = None
+    search_km: Positive | None = None
+    distortion: bool = True
+    stitch: bool = False
 
 
 class Frame(_FrameSettings):
+    """With ``pieces``, ``image`` is the first of them."""
+
     image: File
+    pieces: Annotated[list[File], BeforeValidator(as_list)] = Field(default=[])
+    corners: Annotated[list[list[float]], BeforeValidator(_corners)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _first_piece(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("pieces"):
+            if given.get("image"):
+                raise InputError("both image and pieces are given. Keep one.")
+            return given | {"image": as_list(given["pieces"])[0]}
+        return given
 
 
 class Search(Section):

@@ -1,15 +1,13 @@
 """The single steps from an image to a map."""
 
-import json
 from typing import Annotated
 
 from typer import Argument, Context, Option
 
 import pano_ops
 
-from . import console, fit_text
+from . import console
 from .options import (
-    AsJson,
     Dem,
     DemHeights,
     DemUnits,
@@ -19,84 +17,8 @@ from .options import (
     Poses,
     WhichImage,
     parse_numbers,
-    parse_priors,
-    parse_size,
     this_job,
 )
-
-
-def fit(
-    context: Context,
-    points: Annotated[
-        str, Argument(metavar="POINTS", help="CSV, QGIS, OpenDroneMap, ASP or GeoJSON points.")
-    ],
-    output: Annotated[
-        str | None,
-        Option("--output", "-o", metavar="CAM.json", help="Default: STEM.camera.json beside the image."),
-    ] = None,
-    image: Annotated[str | None, Option(metavar="FILE", help="The image that they were measured on.")] = None,
-    size: Annotated[str | None, Option(metavar="WxH", help="Its size in pixels, without the image.")] = None,
-    model: Annotated[
-        str | None,
-        Option(metavar="NAME", help="panoramic, frame, pushbroom, fisheye or rpc."),
-    ] = None,
-    preset: Annotated[
-        str | None, Option(metavar="NAME", help="kh4, kh4a, kh4b, kh9, apollo, or a file.")
-    ] = None,
-    pixel_size: Annotated[float | None, Option(metavar="MICRONS", help="The scan's pixel size.")] = None,
-    focal_length: Annotated[float | None, Option(metavar="MM", help="The lens's focal length.")] = None,
-    camera: Annotated[
-        str | None, Option(metavar="FILE", help="A calibrated camera to place, or RPCs to correct.")
-    ] = None,
-    fix: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter. Repeatable.")
-    ] = None,
-    prior: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE,SIGMA", help="Weight a parameter; SIGMA may be 'free'.")
-    ] = None,
-    crs: Annotated[
-        str | None, Option("--crs", metavar="CRS", help="The points' CRS, if they name none.")
-    ] = None,
-    dem: Dem = None,
-    height: Height = None,
-    dem_heights: DemHeights = None,
-    dem_units: DemUnits = None,
-    as_json: AsJson = False,
-    overwrite: Overwrite = False,
-) -> None:
-    """Fit a camera to control points, with no starting values."""
-    from pano_ops.io.camera_json import claim_camera
-    from pano_ops.io.output import spare_inputs
-    from pano_ops.io.paths import located
-    from pano_ops.steps.cameras import sidecar
-
-    path = output or (sidecar(located(image)) if image else None)
-    if path:
-        spare_inputs(path, [points, *([camera] if camera else [])])
-        claim_camera(path, overwrite, this_job(context))
-    fitted = pano_ops.fit_camera(
-        points,
-        image=image,
-        size=None if size is None else parse_size(size),
-        model=model,
-        preset=preset,
-        pixel_size=pixel_size,
-        focal_length=focal_length,
-        camera=camera,
-        priors=parse_priors(fix or [], prior or []),
-        crs=crs,
-        dem=dem,
-        height=height,
-        dem_heights=dem_heights,
-        dem_units=dem_units,
-    )
-    if path:
-        pano_ops.write_camera(fitted, path, overwrite=overwrite, job=this_job(context))
-    summary, parameters = fitted.summary(), fitted.camera.parameters
-    console.say(
-        json.dumps(summary | {"parameters": parameters}) if as_json else fit_text.in_full(summary, parameters)
-    )
-    console.complain(f"Wrote {path}" if path else "note: the camera was not saved. Add -o CAM.json.")
 
 
 def project(

@@ -16,7 +16,7 @@ class Outcome:
 
 
 class Incomplete(InputError):
-    """The outputs were made, but without some frames."""
+    """The outputs were made, but without some frames or the camera that was asked for."""
 
     @staticmethod
     def of(outcome: Outcome) -> "Incomplete":

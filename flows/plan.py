@@ -13,11 +13,12 @@ from pano_ops.archive.frames import Order, Site
 from pano_ops.archive.mapping import Wanted
 from pano_ops.errors import InputError, blaming
 from pano_ops.geodesy import crs as crs_
+from pano_ops.io.delivery import frame_name, is_archive
 from pano_ops.io.dem import dem_files
 from pano_ops.io.maps import SUFFIXES, claim_map
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, StorageError, distinct_stems, existing, fingerprint, located
-from pano_ops.io.reference import reference_files
+from pano_ops.io.reference import Reference, reference_files
 from pano_ops.io.sheet_index import claim_index
 from pano_ops.io.stac_out import claim_catalogue
 from pano_ops.io.work import Work, key_of
@@ -27,7 +28,7 @@ from pano_ops.steps.ortho import style_of
 
 from .footage_job import FootageJob, FootagePlan
 from .frame_list import listed_frames
-from .job import Job
+from .job import Frame, Job
 from .job_parts import identity_of, validated
 
 log = logging.getLogger(__name__)
@@ -85,12 +86,7 @@ class Plan:
                 style_of, **output.model_dump(exclude={"path", "crs", "res", "bounds", "compress", "sheet"})
             )
             wanted = Wanted(path, output.crs, output.res, output.bounds, output.compress, output.sheet, style)
-            names = distinct_stems([frame.image for frame in frames])
-            orders = [
-                Order(name, frame.image, frame.model_dump(exclude={"image"}))
-                for name, frame in zip(names, frames, strict=True)
-            ]
-            plan = Plan(job, orders, times, site, wanted, beside("stac"), beside("report.html"))
+            plan = Plan(job, _orders(frames), times, site, wanted, beside("stac"), beside("report.html"))
             plan._check()
         return plan
 
@@ -106,13 +102,20 @@ class Plan:
             crs_.horizontal(wanted.crs)
         elif self.job.crs:
             log.info("The job's crs is that of points and poses. The map's goes under output.")
-        spare_inputs(wanted.path, [*(order.image for order in self.orders), *site.dem])
+        spare_inputs(wanted.path, [*(order.image for order in self.orders), *site.dem, *site.reference])
         claim_map(wanted.path, wanted.compress, site.overwrite, site.identity)
         claim_catalogue(self.catalogue, site.overwrite, site.identity)
         if wanted.sheet:
             claim_index(wanted.index, site.overwrite, site.identity)
         if self.job.points:
             existing(self.job.points)
+        if site.reference:
+            Reference.open(site.reference[0])
+        if self.is_block and (joined := next((order for order in self.orders if order.pieces), None)):
+            raise InputError(
+                f"{joined.name} comes in pieces, and a block takes whole frames. Join them first with "
+                "`pano ingest --stitch`, or fit each frame alone with `adjust: false`."
+            )
         # One bad frame is only set aside; but where all the first ones fail, the job itself is wrong.
         problems = []
         for order in self.orders[:_FRAMES_TRIED]:
@@ -124,6 +127,20 @@ class Plan:
             except InputError as error:
                 problems.append(error)
         raise problems[0]
+
+
+def _orders(frames: Sequence[Frame]) -> list[Order]:
+    pieces = [
+        tuple(frame.pieces) or ((frame.image,) if frame.stitch or is_archive(frame.image) else ())
+        for frame in frames
+    ]
+    names = distinct_stems(
+        [f"{frame_name(own)}.zarr" if own else frame.image for frame, own in zip(frames, pieces, strict=True)]
+    )
+    return [
+        Order(name, frame.image, frame.model_dump(exclude={"image", "pieces", "stitch"}, warnings=False), own)
+        for name, frame, own in zip(names, frames, pieces, strict=True)
+    ]
 
 
 def read_job(path: PathLike) -> Job | FootageJob:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pano_ops.io.cameras import read_camera
     from pano_ops.io.maps import write_map
     from pano_ops.io.points import read_points
+    from pano_ops.io.points_out import write_points
     from pano_ops.steps.adjust import adjust
     from pano_ops.steps.calibrate import calibrate_boards, calibrate_fisheye, calibrate_ring
     from pano_ops.steps.dewarp import dewarp, write_dewarped
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from pano_ops.steps.interior import calibrate_frame
     from pano_ops.steps.measure import locate, project
     from pano_ops.steps.ortho import ortho
+    from pano_ops.steps.report import write_report
     from pano_ops.steps.viewport import Viewport
 
 __all__ = [
@@ -50,6 +52,8 @@ __all__ = [
     "write_camera",
     "write_dewarped",
     "write_map",
+    "write_points",
+    "write_report",
 ]
 
 # Imported on first use, so that `pano --help` and `pano fit` do not pay for Dask and Numba.
@@ -77,6 +81,8 @@ _HOMES = {
     "read_points": "io.points",
     "write_camera": "io.camera_json",
     "write_map": "io.maps",
+    "write_points": "io.points_out",
+    "write_report": "steps.report",
 }
 
 

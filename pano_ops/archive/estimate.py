@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from pano_ops.archive.canvas import TILE
-from pano_ops.archive.frames import Order, Site
+from pano_ops.archive.frames import Order, Site, corners_for, given_camera
 from pano_ops.archive.mapping import Wanted
-from pano_ops.arrays import Floats, Size, Window, stack
+from pano_ops.arrays import Floats, Size, Window, stack, wrapped
 from pano_ops.cameras import Camera
 from pano_ops.errors import InputError, blaming
 from pano_ops.geodesy import crs as crs_
+from pano_ops.io.delivery import is_archive
 from pano_ops.io.images import open_image
+from pano_ops.io.paths import existing
 from pano_ops.io.points import read_points
 from pano_ops.io.presets import read_preset
 from pano_ops.io.store import Store
 from pano_ops.steps import checks
-from pano_ops.steps.cameras import camera_for
 from pano_ops.steps.control import with_crs
 from pano_ops.surfaces.terrain import DemTerrain
 
@@ -42,6 +43,8 @@ class Checked:
 
 
 def checked(site: Site, in_block: bool, order: Order) -> Checked:
+    if order.pieces:
+        return _checked_delivery(site, order)
     source, options = open_image(order.image), order.options
     layout, crs, outline = source.layout, None, None
     preset = read_preset(options["preset"]) if options["preset"] else None
@@ -57,8 +60,10 @@ def checked(site: Site, in_block: bool, order: Order) -> Checked:
                 np.column_stack([known.pixels, np.ones(len(known))]), known.ground[:, :2]
             )[0]
             outline = _OUTLINE * layout.size @ affine[:2] + affine[2]
+    elif not in_block and (corners := corners_for(site, order)):
+        crs, outline = crs_.WGS84, _between(corners)
     elif options["camera"] or not in_block:
-        camera = camera_for(order.image, options["camera"], options["poses"], site.ground, options["crs"])
+        camera = given_camera(site, order)
         checks.require_same_picture(order.image, source, camera)
         crs, outline = camera.frame.crs, _seen_by(site, order, camera)
     return Checked(
@@ -68,6 +73,31 @@ def checked(site: Site, in_block: bool, order: Order) -> Checked:
         crs,
         outline,
     )
+
+
+def _checked_delivery(site: Site, order: Order) -> Checked:
+    """An archive is not unpacked, so its pixels are guessed from its bytes."""
+    if is_archive(order.image):
+        side = math.isqrt(round(existing(order.image).stat().st_size / _PACKED_SHARE)) + 1
+        size, pixel_bytes = (side, side), 1
+    else:
+        layouts = [open_image(piece).layout for piece in order.pieces]
+        size = (sum(layout.size[0] for layout in layouts), layouts[0].size[1])
+        pixel_bytes = layouts[0].bands * layouts[0].dtype.itemsize
+    if corners := corners_for(site, order):
+        return Checked(size, pixel_bytes, True, crs_.WGS84, _between(corners))
+    if points := order.options["points"]:
+        existing(points)
+    else:
+        given_camera(site, order)
+    return Checked(size, pixel_bytes, True, None, None)
+
+
+def _between(corners: list[list[float]]) -> Floats:
+    places = np.array(corners)
+    places[:, 0] = wrapped(places[:, 0], places[0, 0], 360)
+    (across, down), (a, b, c, d) = _OUTLINE.T[..., None], places
+    return (1 - down) * (a + across * (b - a)) + down * (d + across * (c - d))
 
 
 def _seen_by(site: Site, order: Order, camera: Camera) -> Floats | None:

@@ -1,33 +1,46 @@
 """A frame made ready for the map: its camera, its store, and where it lies."""
 
 import logging
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from pano_ops.archive.scans import stored
 from pano_ops.cameras import Camera
-from pano_ops.errors import InputError
+from pano_ops.errors import InputError, blaming, listing
+from pano_ops.fit.verdict import FAILED
 from pano_ops.io.camera_json import camera_from_dict, camera_to_dict, write_camera
 from pano_ops.io.cameras import split_choice
 from pano_ops.io.images import open_image, trimmed
-from pano_ops.io.paths import StorageError, fingerprint, located
+from pano_ops.io.paths import fingerprint, located
+from pano_ops.io.points_out import write_points
 from pano_ops.io.store import Store
 from pano_ops.io.work import Work, key_of
 from pano_ops.steps import checks
-from pano_ops.steps.cameras import camera_for, control_of
+from pano_ops.steps.cameras import camera_for, control_of, failed, sidecar
 from pano_ops.steps.extent import Reach, default_crs, reach_of
 from pano_ops.steps.fit import fit_camera
 from pano_ops.steps.ground import Ground
-from pano_ops.steps.ingest import ingest
+from pano_ops.steps.start import corners_of
 from pano_ops.warp.footprint import Footprint
 from pano_ops.warp.pyramid import Layout, Pyramid
 
 log = logging.getLogger(__name__)
 
-_ACCURACY = ("rms_px", "rms_m", "points_used", "rejected", "check", "leave_one_out", "control", "ties")
+_ACCURACY = (
+    "rms_px",
+    "rms_m",
+    "points_used",
+    "rejected",
+    "check",
+    "leave_one_out",
+    "control",
+    "ties",
+    "verdict",
+    "reasons",
+)
 
 
 @dataclass(frozen=True)
@@ -62,11 +75,15 @@ class Site:
 
 @dataclass(frozen=True)
 class Order:
-    """``options`` are the arguments of ``fit_camera``, and ``poses``. ``adjusted`` is a block's result."""
+    """``options`` are the arguments of ``fit_camera``, and ``poses``. ``adjusted`` is a block's result.
+
+    ``pieces`` are the files of a scan that must be joined first, and ``image`` is then the first of them.
+    """
 
     name: str
     image: str
     options: Mapping[str, Any]
+    pieces: tuple[str, ...] = ()
     adjusted: Mapping[str, Any] | None = None
 
 
@@ -86,19 +103,36 @@ class Ready:
 
 
 def prepared(site: Site, order: Order) -> Ready:
-    """The camera comes first: it is quick, and where most mistakes show."""
-    source, stamp = open_image(order.image), fingerprint(located(order.image))
-    record, pieces = (order.adjusted, []) if order.adjusted else _camera_record(site, order, stamp)
+    """The camera comes before the store: it is quicker, and where most mistakes show."""
+    files = order.pieces or (order.image,)
+    stamp = " ".join(fingerprint(located(file)) for file in files)
+    pixels_key = key_of("pixels", order.name, stamp, site.nodata, bool(order.pieces))
+    store = site.frames_folder / f"{order.name}-{pixels_key[-12:]}.zarr"
+    pixels = str(stored(files, store, stitch=True, nodata=site.nodata)) if order.pieces else order.image
+    source = open_image(pixels)
+    record, pieces = (order.adjusted, []) if order.adjusted else _camera_record(site, order, pixels, stamp)
+    if record["accuracy"].get("verdict") == FAILED:
+        raise failed(order.image, record["accuracy"])
     camera = camera_from_dict(record["camera"])
-    checks.require_same_picture(order.image, source, camera)
-    pixels_key = key_of("pixels", order.name, stamp, site.nodata)
-    pixels = order.image
+    checks.require_same_picture(pixels, source, camera)
     if site.ingest and not isinstance(source, Store):
-        pixels = str(_ingested(site, order, site.frames_folder / f"{order.name}-{pixels_key[-12:]}.zarr"))
+        pixels = str(stored(files, store, stitch=False, nodata=site.nodata))
     key = key_of("frame", pixels_key, record["camera"], site.trim, site.ground_key)
     return Ready(
         order.name, order.image, stamp, pixels, source.layout, camera, key, tuple(pieces), record["accuracy"]
     )
+
+
+def corners_for(site: Site, order: Order) -> list[list[float]] | None:
+    """None for a frame that has points, or a camera that is already on the map."""
+    options = order.options
+    if options["points"] or options["poses"] or not (options["corners"] or options["metadata"]):
+        return None
+    if not options["corners"] and not options["camera"] and sidecar(located(order.image)).exists():
+        return None
+    with blaming(order.image):
+        corners: list[list[float]] = corners_of(order.name, options["corners"], options["metadata"]).tolist()
+    return corners
 
 
 def crs_for(site: Site, frame: Ready) -> str:
@@ -144,53 +178,51 @@ def inputs_key(options: Mapping[str, Any]) -> dict[str, Any]:
     return keyed
 
 
-def _camera_record(site: Site, order: Order, stamp: str) -> tuple[Any, list[str]]:
+def _camera_record(site: Site, order: Order, image: str, stamp: str) -> tuple[Any, list[str]]:
     options, file = dict(order.options), site.camera_file(order.name)
-    poses, result = options.pop("poses"), None
-    if options["points"]:
-        key = key_of("camera", order.name, stamp, inputs_key(options), site.ground_key)
+    # Only its own row of the metadata counts, so that a longer export redoes nothing.
+    options |= {"corners": corners_for(site, order), "metadata": None}
+    del options["poses"]
+    result = None
+    if options["points"] or options["corners"]:
+        matched = site.reference_key if options["corners"] else None
+        key = key_of("camera", order.name, stamp, inputs_key(options), site.ground_key, matched)
     else:
-        result = camera_for(order.image, options["camera"], poses, site.ground, options["crs"])
+        result = given_camera(site, order)
         key = key_of("camera", order.name, camera_to_dict(result))
     made = key_of("made", key)
     if (record := site.work.record(key)) is None or not site.work.is_made(made, file):
+        ours: dict[str, Any] = {"overwrite": site.overwrite, "job": site.identity}
         if result is None:
-            fit = fit_camera(image=order.image, **options, **site.ground_options())
-            record = record_of(fit.camera, fit.summary())
-            _tell(order, record["accuracy"])
+            fit = fit_camera(
+                image=image, reference=site.reference or None, **options, **site.ground_options()
+            )
+            record = record_of(fit.camera, summary := fit.summary())
+            _tell(order, summary)
+            if summary["matching"]:
+                write_points(fit, file.with_name(f"{order.name}.control.points"), **ours)
         else:
             record = record_of(result, {})
-        write_camera(result or fit, file, overwrite=site.overwrite, job=site.identity)
+        write_camera(result or fit, file, **ours)
         site.work.put_record(key, record)
         site.work.mark_made(made, file)
     return record, [key, made]
 
 
-def _tell(order: Order, accuracy: Mapping[str, Any]) -> None:
-    held_out = accuracy["check"] or accuracy["leave_one_out"] or {"rms_px": math.nan}
-    aside = f"; set aside: {', '.join(accuracy['rejected'])}" if accuracy["rejected"] else ""
-    figures = (accuracy["points_used"], accuracy["rms_px"], held_out["rms_px"])
-    log.info("%s: %d points, residual %.2f px RMS, held out %.2f px%s.", order.name, *figures, aside)
+def given_camera(site: Site, order: Order) -> Camera:
+    options = order.options
+    beside = sidecar(located(order.image).with_name(f"{order.name}.zarr")) if order.pieces else None
+    camera = options["camera"] or (beside if beside and beside.exists() else None)
+    if order.pieces and not camera:
+        raise InputError(f"{order.image}: nothing says where it lies. Give corners, metadata or points.")
+    return camera_for(order.image, camera, options["poses"], site.ground, options["crs"])
 
 
-def _ingested(site: Site, order: Order, store: Path) -> Path:
-    """A store is named by its contents and never replaced, so another run may be reading or making it."""
-    if not _is_whole(store):
-        try:
-            ingest(order.image, store, nodata=site.nodata)
-        except InputError:
-            if not _is_whole(store):
-                raise
-    return store
-
-
-def _is_whole(store: Path) -> bool:
-    try:
-        return bool(Store.open(store))
-    except StorageError:
-        raise
-    except InputError:
-        return False
+def _tell(order: Order, summary: Mapping[str, Any]) -> None:
+    if held_out := summary["check"] or summary["leave_one_out"]:
+        aside = f"; set aside: {listing(summary['rejected'])}" if summary["rejected"] else ""
+        figures = (summary["verdict"], summary["points_used"], summary["rms_px"], held_out["rms_px"])
+        log.info("%s: %s; %d points, residual %.2f px RMS, held out %.2f px%s.", order.name, *figures, aside)
 
 
 def _footprint(site: Site, frame: Ready) -> Footprint:

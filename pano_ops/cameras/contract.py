@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pano_ops.arrays import Floats, Size, stack, unit
+from pano_ops.cameras.bend import Bend
 from pano_ops.geodesy.frames import WorldFrame
 
 
@@ -25,6 +26,7 @@ class Camera(ABC):
 
     frame: WorldFrame
     size: Size
+    bend: Bend | None = None
 
     def world_to_pixel(self, points: ArrayLike) -> Floats:
         """Points ``(..., 3)`` to ``(..., 2)`` as (col, row), with the first pixel's centre at (0.5, 0.5).
@@ -35,6 +37,7 @@ class Camera(ABC):
         points = np.asarray(points, float)
         with np.errstate(all="ignore"):
             pixels = stack(*self._project(points))
+            pixels = self.bend.applied(pixels, self.size) if self.bend else pixels
             seen = np.isfinite(pixels[..., 0] + pixels[..., 1])
             if (viewpoint := self._viewpoint()) is not None:
                 seen = seen & ~self.frame.hides(viewpoint, points)
@@ -44,6 +47,7 @@ class Camera(ABC):
         """Pixels ``(..., 2)`` to origins and unit directions, each ``(..., 3)``; NaN where there is none."""
         pixels = np.asarray(pixels, float)
         with np.errstate(all="ignore"):
+            pixels = self.bend.removed(pixels, self.size) if self.bend else pixels
             origins, directions = self._cast(pixels[..., 0], pixels[..., 1])
             return np.broadcast_to(origins, directions.shape), unit(directions)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pano_ops.arrays import stack
+from pano_ops.arrays import Size, stack
 from pano_ops.fit.derivatives import slopes_at
 from pano_ops.fit.recipe import Recipe, Variant
 from pano_ops.fit.report import position
@@ -15,9 +15,13 @@ _LOOSE_TIMES_NOISE = 8.0
 _LOOSE_PX = 3.0
 
 
-def is_poor(trial: Trial) -> bool:
+def poor_px(size: Size) -> float:
     """Worse than careful pointing on distorted film would explain."""
-    return trial.rms_px > max(4.0, max(trial.camera.size) / 3000)
+    return max(4.0, max(size) / 3000)
+
+
+def is_poor(trial: Trial) -> bool:
+    return trial.rms_px > poor_px(trial.camera.size)
 
 
 def describe(trial: Trial) -> str:

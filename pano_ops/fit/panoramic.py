@@ -15,6 +15,7 @@ from pano_ops.geodesy.frames import WorldFrame
 
 # A half turn of the scan needs no layout: it is the same camera flying the other way.
 _LAYOUTS = [(turn, mirrored) for turn in (0.0, math.pi / 2) for mirrored in (False, True)]
+_QUARTER = math.pi / 2
 _SWEEPS_RAD = np.radians(np.geomspace(365, 2, 32))
 
 _STILL = (
@@ -99,7 +100,7 @@ def _priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
         "heading_rad": Prior(0.0, FREE),
         "tilt_rad": Prior(0.0, FREE),
         "film_speed": Prior(1.0, 0.005),
-        "scan_rotation_rad": Prior(math.pi / 2 if along_rows else 0.0, math.radians(1)),
+        "scan_rotation_rad": Prior(round(camera.scan_rotation_rad / _QUARTER) * _QUARTER, math.radians(1)),
         along: Prior(0.0, FREE),
         across: Prior(width_px / 2, 0.05 * width_px),
     }

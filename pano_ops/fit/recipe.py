@@ -18,6 +18,7 @@ class Hints:
     focal_px: float | None = None
     height_range_m: tuple[float, float] | None = None
     tilt_rad: Prior | None = None
+    off_nadir_rad: float = 0.2  # the sigma of the middle of a sweep
     sigmas: Mapping[str, float] = field(default_factory=dict)
 
 

@@ -30,6 +30,11 @@ class Fit:
     rejected: tuple[str, ...]
     _summary: Mapping[str, Any] = field(repr=False)
 
+    @property
+    def verdict(self) -> str | None:
+        """good, doubtful or failed, with ``reasons`` in the summary; None for a calibration."""
+        return self._summary.get("verdict")
+
     def summary(self) -> dict[str, Any]:
         """Accuracy, parameters with their sigmas, every residual, and warnings, ready for JSON."""
         return copy.deepcopy(dict(self._summary))
@@ -41,10 +46,16 @@ def report(
     trial: Trial,
     unusable: Sequence[tuple[str, str]],
     warnings: Sequence[str],
+    held_out_misses: Floats | None = None,
 ) -> Fit:
-    """``unusable`` are the ids that never reached the solver, each with its reason."""
+    """``unusable`` are the ids that never reached the solver, each with its reason.
+
+    ``held_out_misses`` replace the trial's for the points used, where more than the camera was fitted.
+    """
     camera, used, is_check = trial.camera, trial.used, points.is_check
     own, held_out = (_distances(trial, misses) for misses in (trial.misses, trial.held_out_misses))
+    if held_out_misses is not None:
+        held_out[used] = _distances(trial, held_out_misses)[used]
     if trial.redundancy < _LEAST_REDUNDANCY:
         held_out[used] = np.nan
     long_axis = int(np.argmax(camera.size))

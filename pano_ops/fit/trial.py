@@ -50,15 +50,27 @@ class Trial:
         tolerance: float = 1e-2,
     ) -> "Trial":
         """Solve, estimate the noise from the residuals, and repeat until the two agree."""
-        pixel_sigma = np.where(used[:, None], measured.pixel_sigma, FREE)
         for _ in range(12):
-            network = Network.of_one(camera, priors, *measured[:3], pixel_sigma).scaled(noise)
-            solution = solve(network, robust_sigmas=3.0 if robust else None, tolerance=tolerance)
-            trial = Trial(measured, used, priors, noise, solution)
+            trial = Trial.at_noise(camera, priors, measured, used, noise, robust, tolerance)
             camera, noise = trial.camera, trial._median_noise() if robust else trial._mean_noise()
             if abs(math.log(noise / trial.noise)) < (0.2 if robust else 10 * tolerance):
                 break
         return trial
+
+    @staticmethod
+    def at_noise(
+        camera: Camera,
+        priors: Mapping[str, Prior],
+        measured: Measured,
+        used: Mask,
+        noise: float,
+        robust: bool,
+        tolerance: float,
+    ) -> "Trial":
+        pixel_sigma = np.where(used[:, None], measured.pixel_sigma, FREE)
+        network = Network.of_one(camera, priors, *measured[:3], pixel_sigma).scaled(noise)
+        solution = solve(network, robust_sigmas=3.0 if robust else None, tolerance=tolerance)
+        return Trial(measured, used, priors, noise, solution)
 
     @property
     def camera(self) -> Camera:

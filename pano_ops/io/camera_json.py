@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
 import numpy as np
 
 from pano_ops.cameras import MODELS
+from pano_ops.cameras.bend import Bend
 from pano_ops.cameras.contract import Camera, from_file_units, to_file_units
 from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError, blaming, listing, unknown
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 
 _FORMAT = "pano-ops camera"
 _VERSION = 1
-_MEMBERS = ("format", "version", "model", "size", "frame", "parameters", "settings", "fit", STAMP_KEY)
+_MEMBERS = ("format", "version", "model", "size", "frame", "parameters", "settings", "bend", "fit", STAMP_KEY)
 _FRAMES: dict[str, type[WorldFrame]] = {"tangent": TangentFrame, "map": MapFrame, "own": OwnFrame}
 _POSITIVE = ("focal_px", "aspect", "film_speed", "a_m", "b_m", "rim_m")
 _PLAIN_KINDS = {bool: "true or false", int: "a whole number", str: "text in quotes"}
@@ -77,7 +78,7 @@ def camera_to_dict(camera: Camera) -> dict[str, Any]:
         "frame": {"kind": kind, **_plain(camera.frame)},
         "parameters": parameters,
         "settings": {field.name: _plain(getattr(camera, field.name)) for field in _settings(type(camera))},
-    }
+    } | ({"bend": _plain(camera.bend)} if camera.bend else {})
 
 
 def camera_from_dict(mapping: Mapping[str, Any]) -> Camera:
@@ -88,6 +89,7 @@ def camera_from_dict(mapping: Mapping[str, Any]) -> Camera:
     camera = model(
         frame=_frame(mapping.get("frame")),
         size=image_size(mapping.get("size"), "size"),
+        bend=_bend(mapping.get("bend")),
         **_parameters(model, mapping.get("parameters")),
         **_members(_settings(model), mapping.get("settings", {}), "settings"),
     )
@@ -160,6 +162,21 @@ def _frame(given: Any) -> WorldFrame:
     if isinstance(frame, TangentFrame) and abs(frame.lat_deg) > 90:
         raise InputError(f"lat_deg is {frame.lat_deg:g}. Give a latitude from -90 to 90.")
     return frame
+
+
+def _bend(given: Any) -> Bend | None:
+    bend: Bend | None = _typed(Bend | None, given, "bend")
+    if bend:
+        lengths = {len(row) for row in (*bend.cols_px, *bend.rows_px)}
+        if (
+            len(lengths) != 1
+            or not min(*lengths, len(bend.cols_px)) >= 4
+            or len(bend.rows_px) != len(bend.cols_px)
+        ):
+            raise InputError(
+                "bend needs two tables of one size, at least 4 by 4. Fit it again, or delete it."
+            )
+    return bend
 
 
 def _check_rpcs(camera: RpcCamera) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from pano_ops.arrays import Pixels, Window
 from pano_ops.errors import InputError
+from pano_ops.io.delivery import is_archive
 from pano_ops.io.paths import PathLike, StorageError, existing
 from pano_ops.io.rasters import Raster
 from pano_ops.warp.pyramid import Layout, PixelSource, checked
@@ -31,6 +32,8 @@ def open_image(image: Image, nodata: float | None = None) -> PixelSource:
     if not isinstance(image, str | os.PathLike):
         return _Labelled.of(image, nodata)
     path = existing(image)
+    if is_archive(path):
+        raise InputError(f"{path}: is an archive. Join its pieces first, with `pano ingest`, or use a job.")
     if path.is_dir():
         from pano_ops.io.store import Store
 

@@ -25,6 +25,8 @@ class Preset:
     name: str
     model: str = "panoramic"
     focal_mm: float | None = None
+    picture_mm: float | None = None
+    off_nadir_deg: float = 2.0
     height_km: tuple[float, float] | None = None
     tilt_deg: float | None = None
     tilt_sigma_deg: float = 3.0
@@ -74,7 +76,7 @@ def _parsed(name: str, document: Any) -> Preset:
             values[key] = low, high = tuple(finite_list(value, key, 2))
             if not low < high:
                 raise InputError("height_km must rise. Give the lowest and then the highest.")
-        elif key in ("focal_mm", "tilt_deg", "tilt_sigma_deg"):
+        elif key in ("focal_mm", "picture_mm", "off_nadir_deg", "tilt_deg", "tilt_sigma_deg"):
             values[key] = math.fabs(finite(value, key))
         elif key != "sigmas":
             values[key] = str(value)

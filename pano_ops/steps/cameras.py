@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from pano_ops.arrays import Floats
 from pano_ops.cameras import Camera
 from pano_ops.errors import InputError
 from pano_ops.fit.report import Fit
+from pano_ops.fit.verdict import FAILED
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.io.camera_json import read_fit
@@ -64,6 +65,8 @@ def camera_for(
         camera = sidecar(path)
     if camera is not None:
         found = as_camera(camera, image, poses, ground, crs)
+        if (report := _report_of(camera)).get("verdict") == FAILED:
+            raise failed(path or "the array", report)
         if isinstance(found.frame, OwnFrame):
             raise InputError(f"{path or 'the array'}: {OwnFrame.unplaced()}")
         return found
@@ -73,7 +76,7 @@ def camera_for(
         return own
     beside = f" and there is no {sidecar(path).name} beside it" if path else ""
     raise InputError(
-        f"{path or 'the array'}: has no RPCs{beside}. Give its camera, or control points to fit one to."
+        f"{path or 'the array'}: has no RPCs{beside}. Give its camera, control points or corners."
     )
 
 
@@ -107,14 +110,24 @@ def control_of(image: "Image", camera: CameraLike | None) -> Floats:
     """The ground points ``(n, 3)`` that a camera was fitted to, in its CRS, where that is on record."""
     path = _path_of(image)
     given = sidecar(path) if camera is None and path else camera
-    if isinstance(given, Camera) or given is None:
-        return np.empty((0, 3))
-    report = given.summary() if isinstance(given, Fit) else read_fit(located(given))
+    report = _report_of(given)
     try:
         rows = [[row[axis] for axis in "xyz"] for row in report["residuals"] if row["status"] == "used"]
         return np.array(rows, float).reshape(-1, 3)
     except (KeyError, TypeError, ValueError):
         return np.empty((0, 3))
+
+
+def failed(name: object, report: Mapping[str, Any]) -> InputError:
+    reasons = report.get("reasons")
+    why = reasons[0] if isinstance(reasons, list) and reasons else "fit it again."
+    return InputError(f"{name}: its fit failed, so it is not mapped: {why}")
+
+
+def _report_of(camera: CameraLike | None) -> Mapping[str, Any]:
+    if isinstance(camera, Camera) or camera is None:
+        return {}
+    return camera.summary() if isinstance(camera, Fit) else read_fit(located(camera))
 
 
 def _is_over(camera: Camera, grid: Grid) -> bool:

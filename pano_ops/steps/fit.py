@@ -6,49 +6,65 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pano_ops.arrays import Size
+from pano_ops.arrays import Floats, Size
 from pano_ops.cameras import MODELS, Camera, RpcCamera
 from pano_ops.cameras.contract import from_file_units, to_file_units
 from pano_ops.cameras.lens import LensCamera
-from pano_ops.errors import InputError, blaming, listing, unknown
-from pano_ops.fit import pose, rpc
-from pano_ops.fit.attempt import Attempt
-from pano_ops.fit.frame import FRAME
+from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.fit.network import FIXED, Prior
-from pano_ops.fit.panoramic import PANORAMIC
 from pano_ops.fit.points import Points
-from pano_ops.fit.pushbroom import PUSHBROOM
 from pano_ops.fit.recipe import Hints
-from pano_ops.fit.report import Fit, report
+from pano_ops.fit.report import Fit
+from pano_ops.fit.verdict import DOUBTFUL, FAILED
+from pano_ops.io.delivery import frame_name
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import Image, open_image
-from pano_ops.io.paths import PathLike
-from pano_ops.io.points import read_points
+from pano_ops.io.paths import PathLike, is_folder, located
 from pano_ops.io.presets import Preset, read_preset
+from pano_ops.io.usgs_ids import parse_id
 from pano_ops.steps.cameras import CameraLike, as_camera, calibration_beside, is_resized, own_camera
-from pano_ops.steps.control import Control
+from pano_ops.steps.fitting import Fitting
 from pano_ops.steps.ground import Ground
+from pano_ops.steps.pieces import doubts_of, read_points_on
+from pano_ops.steps.start import (
+    CornersLike,
+    corners_of,
+    delivered_pixel_size,
+    first_cameras,
+    frame_name_of,
+    rough_fit,
+)
+
+if TYPE_CHECKING:
+    from pano_ops.io.reference import ReferencePaths
 
 log = logging.getLogger(__name__)
 
-RECIPES = {"panoramic": PANORAMIC, "frame": FRAME, "pushbroom": PUSHBROOM, "fisheye": pose.FISHEYE}
-_MOST_POINTS = 100_000
+_LEAST_SWEEP_ASPECT = 3
+_USUAL_SEARCH_M = 36_000.0
+_WIDEST_SEARCH_KM = 200
 
 
 def fit_camera(
-    points: PathLike | Points,
+    points: PathLike | Points | None = None,
     *,
     image: "Image | None" = None,
     size: Size | None = None,
+    corners: CornersLike | None = None,
+    metadata: PathLike | None = None,
+    reference: "ReferencePaths | None" = None,
+    search_km: float | None = None,
     model: str | None = None,
     preset: PathLike | None = None,
     pixel_size: float | None = None,
     focal_length: float | None = None,
     camera: CameraLike | None = None,
     priors: Mapping[str, float | tuple[float, float]] | None = None,
+    distortion: bool = True,
     crs: str | None = None,
     dem: DemPaths | None = None,
     height: float | None = None,
@@ -57,56 +73,99 @@ def fit_camera(
 ) -> Fit:
     """Fit a camera to the points of one ``image``, or of a picture of ``size`` (width, height).
 
+    Without points, give its ``corners`` (NW, NE, SE, SW as longitude and latitude) or an EarthExplorer
+    export as ``metadata``; control is then found on the ``reference`` within ``search_km`` of them.
+    Look at the result's ``verdict``: a frame that is not found comes back as failed.
     ``model`` is panoramic, frame, pushbroom, fisheye or rpc; rpc corrects ``camera``, or the image's own
     RPCs, and is the default where there are some. Any other ``camera`` keeps its calibration and gets a
     pose. ``pixel_size`` is in microns and ``focal_length`` in millimetres.
     ``priors`` gives parameters a (value, sigma), or a bare value that fixes them.
+    ``distortion`` allows a smooth correction for bent film, where held-out points gain by it.
     """
+    path = image if isinstance(image, str | os.PathLike) else None
+    name = frame_name_of(path) if path else ""
+    if preset is None and camera is None and model in (None, "panoramic") and (usgs := parse_id(name)):
+        preset = usgs.preset
     known = None if preset is None else read_preset(preset)
     ground = Ground(dem, height, dem_heights, dem_units)
-    path = image if isinstance(image, str | os.PathLike) else None
-    if not isinstance(points, Points):
-        points = read_points(points, crs=crs or (known.crs if known else None), image=path)
+    if points is not None and not isinstance(points, Points):
+        points = read_points_on(points, path, crs or (known.crs if known else None))
     model = model or (known.model if known else None)
     given = _given_camera(model, image, camera)
     is_assumed, model = not (model or given), given.model if given else model or "panoramic"
     if model not in MODELS:
         raise unknown("model", model, MODELS)
-    own_priors = priors_from(priors or {}, model)
+    own_priors, size = priors_from(priors or {}, model), _size(image, size, given)
     hints = hints_from(
         known if known and known.model == model else None,
-        pixel_size,
+        pixel_size or (delivered_pixel_size(known, size) if known and pixel_size is None else None),
         focal_length or (known.focal_mm if known else None),
     )
-    size = _size(image, size, given)
-    rpcs = given if isinstance(given, RpcCamera) else None
+    if points is None and is_assumed and max(size) < _LEAST_SWEEP_ASPECT * min(size):
+        model = "frame"
+    fitting = Fitting(
+        model, is_assumed, given, size, hints, own_priors, distortion, ground, doubts_of(path) if path else []
+    )
+    if points is not None:
+        return fitting.to(points)
+    with blaming(path or "the frame"):
+        if path and corners is None and not is_folder(located(path)) and frame_name([path]) != name:
+            raise InputError("is one piece of a frame. Join them first, with `pano ingest --stitch`.")
+        place = corners_of(name, corners, metadata)
+        return _without_points(fitting, name, place, known, image, reference, search_km)
 
-    with blaming(points.source):
-        _require_one_image(points)
-        # RPCs describe a whole scene, so control from outside a crop of it is sound.
-        control = Control.prepare(
-            points, None if rpcs else size, ground, rpcs.frame.heights if rpcs else None
+
+def _without_points(
+    fitting: Fitting,
+    name: str,
+    corners: Floats,
+    preset: Preset | None,
+    image: "Image | None",
+    reference: "ReferencePaths | None",
+    search_km: float | None,
+) -> Fit:
+    given, hints, ground = fitting.given, fitting.hints, fitting.ground
+    is_aft = bool((usgs := parse_id(name)) and usgs.looks == "aft")
+    size = given.size if given else fitting.size
+    lies, level_m = first_cameras(
+        corners, size, fitting.model, given, preset, hints, ground, upside_down=is_aft
+    )
+    first = lies[0].trials[0]
+    if reference is None:
+        reason = (
+            "this camera rests on the corners alone. Those of a catalogue are a few kilometres off for KH-9 "
+            "and up to tens for CORONA, and the film is only assumed to lie "
+            f"{'south' if is_aft else 'north'} side up. Add --reference, or points."
         )
-        usable = control.points
-        if given:
-            usable, size = replace(usable, pixels=usable.pixels * np.divide(given.size, size)), given.size
-        recipe = (
-            pose.posing(given)
-            if isinstance(given, LensCamera)
-            else rpc.correcting(rpcs)
-            if rpcs
-            else RECIPES[model]
+        return _told(name, rough_fit(first, hints, DOUBTFUL, reason))
+    from pano_ops.io.reference import Reference
+    from pano_ops.steps.auto_control import Matcher
+    from pano_ops.warp.pyramid import Pyramid
+
+    if image is None:
+        raise InputError(
+            "a reference is matched against the picture itself. Give --image in place of --size."
         )
-        attempt = Attempt(
-            recipe, usable, size, Hints() if given else hints, own_priors, rpcs.frame if rpcs else None
-        )
-        result = attempt.best(control.losses())
-        if is_assumed and not own_priors:
-            result = replace(attempt, recipe=FRAME).instead_of(result[1]) or result
-    variant, trial, doubts = result
-    fit = report(usable, variant, trial, control.unusable, [*control.notes, *doubts])
-    for warning in (*control.notes, *doubts):
-        log.warning("%s: %s", points.source, warning)
+    if search_km is not None and not 0 < search_km <= _WIDEST_SEARCH_KM:
+        raise InputError(f"--search is {search_km}. Give kilometres, above 0 and up to {_WIDEST_SEARCH_KM}.")
+    length_m = float(np.ptp(first.measured.points, axis=0).max())
+    search_m = 1000 * search_km if search_km else min(_USUAL_SEARCH_M, 0.6 * length_m)
+    terrains = ground.terrain(None), ground.terrain(None, fill=False)
+    matcher = Matcher(Pyramid(open_image(image)), Reference.open(reference), *terrains, fitting.recipe, hints)
+    if found := matcher.control(lies, level_m, search_m):
+        with suppress(InputError):  # points that no camera fits were not found after all
+            return fitting.to(replace(found[0], source=name or found[0].source), found[1])
+    reason = (
+        f"nothing on the reference within {search_m / 1000:.3g} km of the corners matches the picture. "
+        "It may show cloud or water. Otherwise check the corners and the DEM's cover, widen --search, "
+        "or give points."
+    )
+    return _told(name, rough_fit(first, hints, FAILED, reason))
+
+
+def _told(name: str, fit: Fit) -> Fit:
+    for warning in fit.summary()["warnings"]:
+        log.warning("%s: %s", name or "the frame", warning)
     return fit
 
 
@@ -149,14 +208,6 @@ def _size(image: "Image | None", size: Size | None, given: Camera | None) -> Siz
     return int(size[0]), int(size[1])
 
 
-def _require_one_image(points: Points) -> None:
-    names = [name for name in dict.fromkeys(points.images.tolist()) if name]
-    if len(names) > 1:
-        raise InputError(f"holds points of several images: {listing(names)}. Choose one with --image.")
-    if len(points) > _MOST_POINTS:
-        raise InputError(f"holds {len(points):,} points; the limit is {_MOST_POINTS:,}. Thin them out.")
-
-
 def hints_from(preset: Preset | None, pixel_size: float | None, focal_mm: float | None) -> Hints:
     for flag, value in (("--pixel-size", pixel_size), ("--focal-length", focal_mm)):
         if value is not None and not 0 < value < 1e6:
@@ -179,6 +230,7 @@ def hints_from(preset: Preset | None, pixel_size: float | None, focal_mm: float 
         source=f"the preset ({preset.name}{'; ' if lens else ''}{lens})",
         height_range_m=preset.height_km and (preset.height_km[0] * 1000, preset.height_km[1] * 1000),
         tilt_rad=tilt,
+        off_nadir_rad=math.radians(preset.off_nadir_deg),
         sigmas=preset.sigmas,
     )
 

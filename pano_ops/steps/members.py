@@ -16,7 +16,7 @@ from pano_ops.fit.block import Member
 from pano_ops.fit.network import Prior
 from pano_ops.fit.recipe import Hints
 from pano_ops.geodesy.frames import OwnFrame
-from pano_ops.steps.fit import RECIPES
+from pano_ops.steps.fitting import RECIPES
 
 _POSITION = POSE[:3]
 _ATTITUDE = (*POSE[3:], "heading_rad", "tilt_rad", "roll_rad")

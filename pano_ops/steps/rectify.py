@@ -60,8 +60,25 @@ def grid_along(camera: Camera, level_m: float, res_m: float) -> Grid:
     along = unit(_seen(steps).sum(axis=0))
     east, north = along if along[0] >= 0 else -along
     axes = Affine(east * res_m, north * res_m, 0, north * res_m, -east * res_m, 0)
-    window = Window.around(*(~axes * tuple(_seen(places).T)), margin=1)
+    cols, rows = ~axes * tuple(_seen(places).T)
+    window = Window.around(cols, rows, margin=1)
     return Grid(crs, axes * Affine.translation(window.left, window.top), window.shape[::-1])
+
+
+def sites_on(camera: Camera, level_m: float, grid: Grid, side: int, closest: float, most: int) -> Array:
+    """Whole (col, row) of the grid for windows of a ``side``, spread over the picture out to its edges."""
+    spans = np.multiply(camera.size, ground_pixel_m(camera, level_m) / grid.cell_m)
+    free = np.maximum(spans - side, 0)
+    counts = np.floor(free / closest) + 1
+    while counts.prod() > most:
+        closest *= 1.03
+        counts = np.floor(free / closest) + 1
+    cols, rows = (
+        0.5 + (np.linspace(-0.5, 0.5, int(count)) * length / span if count > 1 else np.zeros(1))
+        for count, length, span in zip(counts, free, spans, strict=True)
+    )
+    points = _seen(on_level(camera, stack(cols, rows[:, None]) * camera.size, level_m))
+    return np.rint(stack(*grid.to_pixel(grid.crs, *camera.frame.to_crs(grid.crs, points)[:2]))).astype(int)
 
 
 def rectified(pyramid: Pyramid, camera: Camera, terrain: Terrain, grid: Grid, window: Window) -> Array:

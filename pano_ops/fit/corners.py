@@ -1,0 +1,154 @@
+"""First cameras from a catalogue's four ground corners, one for each way that the film may lie."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Size, unit
+from pano_ops.cameras import Camera, FrameCamera, PanoramicCamera
+from pano_ops.cameras.lens import LensCamera
+from pano_ops.errors import InputError
+from pano_ops.fit.network import FREE, Prior
+from pano_ops.fit.recipe import Hints
+from pano_ops.fit.trial import Measured, Trial
+from pano_ops.geodesy.frames import WorldFrame
+
+_CLOCKWISE = np.array([(0.0, 0.0), (1.0, 0.0), (1.0, 1.0), (0.0, 1.0)])
+_NEARLY_SQUARE = 1.35
+_UNKNOWN_SWEEPS_RAD = np.radians([70, 35, 105])
+_UNKNOWN_TILT = Prior(math.radians(12), math.radians(10))
+_UPRIGHT = Prior(0.0, math.radians(3))
+_SHAPE_SIGMA = 0.004  # of the longer side: what a still camera over level ground leaves out
+
+
+class Lie(NamedTuple):
+    """Cameras that agree on which corner of the scan is which, the likeliest first."""
+
+    is_mirrored: bool
+    trials: list[Trial]
+
+
+@dataclass(frozen=True)
+class Corners:
+    """``points`` are NW, NE, SE and SW in ``frame``. ``focal`` is in pixels; a ``lens`` has its own."""
+
+    frame: WorldFrame
+    size: Size
+    points: Floats
+    is_panoramic: bool
+    lens: LensCamera | None
+    focal: Prior | None
+    hints: Hints
+
+    def lies(self, *, upside_down: bool) -> list[Lie]:
+        """Corners cannot tell them apart. North is taken to be at the top, or at the bottom, first."""
+        points = self._clockwise()
+        sides = np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1)
+        wideness = math.log(sides[::2].sum() / sides[1::2].sum()) * np.sign(self.size[0] - self.size[1])
+        is_square = max(self.size) < _NEARLY_SQUARE * min(self.size)
+        turns = [0, 2, 1, 3] if wideness >= 0 else [1, 3, 0, 2]
+        lies = []
+        for is_mirrored in (False, True):
+            for turn in turns[: 4 if is_square else 2]:
+                shares = np.roll(_CLOCKWISE, turn + 2 * upside_down, axis=0)
+                pixels = (np.abs(shares - (1, 0)) if is_mirrored else shares) * self.size
+                starts = self._sweeps if self.is_panoramic else self._frames
+                trials = [
+                    self._fitted(*start, points, pixels) for start in starts(points, pixels, is_mirrored)
+                ]
+                if sound := [trial for trial in trials if trial]:
+                    lies.append(Lie(is_mirrored, sorted(sound, key=lambda trial: trial.surprise)))
+        if not lies:
+            raise InputError("no camera of this kind sees these corners. Check them, --preset and --model.")
+        return lies
+
+    def _clockwise(self) -> Floats:
+        """From the first corner, in whatever order the rest were listed."""
+        east, north = (self.points - self.points.mean(axis=0)).T[:2]
+        bearings = np.arctan2(east, north)
+        points = self.points[np.argsort((bearings - bearings[0]) % (2 * np.pi))]
+        spreads = np.linalg.svd(points[:, :2] - points[:, :2].mean(axis=0), compute_uv=False)
+        if not spreads[1] > 2e-3 * spreads[0] > 0 or len(np.unique(points, axis=0)) < 4:
+            raise InputError("the corners enclose no ground. Give NW, NE, SE and SW, each as LON,LAT.")
+        return points
+
+    def _sweeps(
+        self, points: Floats, pixels: Floats, is_mirrored: bool
+    ) -> Iterator[tuple[Camera, dict[str, Prior]]]:
+        """The sweep is made to run east and the camera to fly south, so fore and aft tilts differ in sign."""
+        axis, length = int(np.argmax(self.size)), max(self.size)
+        far = pixels[:, axis] > 0
+        along = points[far].mean(axis=0) - points[~far].mean(axis=0)
+        turn = axis * math.pi / 2 + (0 if along[0] >= 0 else math.pi)
+        east, north, _ = unit(along) * (1 if along[0] >= 0 else -1)
+        heading, tilt = math.atan2(north, -east), self.hints.tilt_rad or _UNKNOWN_TILT
+        centre = ("centre_col_px", "centre_row_px")[axis]
+        for focal in [self.focal] if self.focal else [Prior(f, f / 5) for f in length / _UNKNOWN_SWEEPS_RAD]:
+            distance = float(np.linalg.norm(along)) / 2 / math.tan(min(length / focal.value / 2, 1.3))
+            for lean in (tilt.value, -tilt.value):
+                back = -math.sin(lean)
+                offset = np.array([back * math.sin(heading), back * math.cos(heading), math.cos(lean)])
+                x, y, z = points.mean(axis=0) + distance * offset
+                camera = PanoramicCamera(
+                    frame=self.frame,
+                    size=self.size,
+                    east_m=x,
+                    north_m=y,
+                    up_m=z,
+                    heading_rad=heading,
+                    tilt_rad=lean,
+                    focal_px=focal.value,
+                    scan_rotation_rad=turn,
+                    centre_col_px=self.size[0] / 2,
+                    centre_row_px=self.size[1] / 2,
+                    mirrored=is_mirrored,
+                )
+                yield (
+                    camera,
+                    {
+                        "heading_rad": Prior(0.0, FREE),
+                        "tilt_rad": Prior(lean, tilt.sigma),
+                        "focal_px": focal,
+                        centre: Prior(length / 2, self.hints.off_nadir_rad * focal.value),
+                    },
+                )
+
+    def _frames(
+        self, points: Floats, pixels: Floats, is_mirrored: bool
+    ) -> Iterator[tuple[Camera, dict[str, Prior]]]:
+        focal = self.focal or Prior(max(self.size), max(self.size) / 3)
+        lens = self.lens or FrameCamera(
+            frame=self.frame,
+            size=self.size,
+            focal_px=focal.value,
+            centre_col_px=self.size[0] / 2,
+            centre_row_px=self.size[1] / 2,
+        )
+        if is_mirrored and self.lens:  # its calibration says which it is
+            return
+        lens = replace(lens, mirrored=lens.mirrored or is_mirrored)._unposed()
+        rays = lens.pixel_to_ray(pixels)[1]
+        if not (rays[:, 2] < 0).all():
+            return
+        # Looking straight down, the ground is the picture turned and enlarged by the flying height.
+        seen, ground = (rays[:, 0] + 1j * rays[:, 1]) / -rays[:, 2], points[:, 0] + 1j * points[:, 1]
+        zoom, place = np.linalg.lstsq(np.column_stack([seen, np.ones(4)]), ground)[0]
+        pose = {"east_m": place.real, "north_m": place.imag, "up_m": points[:, 2].mean() + abs(zoom)}
+        priors = {"omega_rad": _UPRIGHT, "phi_rad": _UPRIGHT, "kappa_rad": Prior(0.0, FREE)}
+        camera = lens._with(frame=self.frame, kappa_rad=float(np.angle(zoom)), **pose)
+        yield camera, priors | ({} if self.lens else {"focal_px": focal})
+
+    def _fitted(
+        self, start: Camera, priors: dict[str, Prior], points: Floats, pixels: Floats
+    ) -> Trial | None:
+        priors = {name: Prior(0.0, FREE) for name in ("east_m", "north_m", "up_m")} | priors
+        sigma = np.full((4, 2), _SHAPE_SIGMA * max(self.size))
+        measured = Measured(points, np.zeros((4, 3)), pixels, sigma)
+        with np.errstate(all="ignore"):
+            if not np.isfinite(measured.misses(start)).all():
+                return None
+            trial = Trial.fit(start, priors, measured, np.ones(4, bool), 3.0, tolerance=0.03)
+            return trial if np.isfinite(trial.misses).all() and not trial.is_underground else None

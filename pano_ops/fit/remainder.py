@@ -1,0 +1,159 @@
+"""What a fitted camera leaves unexplained: a bend of the film, or heights that belong elsewhere.
+
+Both are linear problems about the fit, in which the camera may move again to make room.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Floats, Mask, Size
+from pano_ops.cameras.bend import Bend, taps
+from pano_ops.fit.solver import held_tightly
+from pano_ops.fit.trial import Trial
+
+FEWEST_FOR_A_BEND = 30
+
+_MOST_POINTS = 1500
+_CELLS = 64  # of the spline, nearly square
+_LENGTHS = (1 / 4, 1 / 8, 1 / 16, 1 / 32)  # over which the film may change, against its longer side
+_AMPLITUDES_PX = np.geomspace(0.1, 30, 8)
+_MOST_LEFT = 0.85  # of the held-out error, for a bend to be kept
+_LEAST_GAIN_PX = 0.1
+_LEAST_SIGMAS = 3.0
+
+
+class Bending(NamedTuple):
+    """``held_out`` is each point's miss with the bend, by a solution that did not use the point."""
+
+    bend: Bend
+    is_kept: bool
+    held_out: Floats
+    before_px: float
+    after_px: float
+    largest_px: float
+
+    def summary(self) -> dict[str, Any]:
+        figures = {name: round(getattr(self, name), 3) for name in ("largest_px", "before_px", "after_px")}
+        return {"kept": self.is_kept, **figures}
+
+
+@dataclass(frozen=True)
+class _Room:
+    """Weighted misses, two rows for each point, and an orthonormal basis of what the camera can absorb."""
+
+    weights: Floats
+    slopes: Floats
+    basis: Floats
+    inverse: Floats
+
+    @staticmethod
+    def of(trial: Trial, weights: Floats) -> "_Room":
+        _, unknowns, slopes = trial.solution.slopes.blocks[0]
+        sigmas = np.array([prior.sigma for prior in trial.priors.values()])[unknowns]
+        slopes, weights = slopes.reshape(-1, len(unknowns)), weights.ravel()
+        design = np.vstack([slopes * weights[:, None], np.diag(1 / sigmas)])
+        scales = np.linalg.norm(design, axis=0) + 1e-300
+        basis, values, axes = np.linalg.svd(design / scales, full_matrices=False)
+        kept = values > 1e-10 * values[0]
+        inverse = axes[kept].T / values[kept] / scales[:, None]
+        return _Room(weights, slopes, basis[: len(weights), kept], inverse)
+
+    def leftover(self, columns: Floats) -> Floats:
+        """Of unweighted columns ``(2n, k)``, once the camera has taken what it can."""
+        return columns - self.slopes @ (self.inverse @ (self.basis.T @ (columns * self.weights[:, None])))
+
+    @property
+    def leverage(self) -> Floats:
+        return np.sum(self.basis**2, axis=1)
+
+
+def find_bend(trial: Trial, offered: Mask, noise_px: float | None = None) -> Bending | None:
+    """From the ``offered`` points, blunders included, since a local bend makes sound points look wrong.
+
+    ``noise_px`` is the scatter of sound points, where there may be too many wrong ones to estimate it.
+    """
+    offered = offered & np.isfinite(trial.misses).all(axis=1)
+    if offered.sum() < FEWEST_FOR_A_BEND:
+        return None
+    offered &= np.cumsum(offered) % math.ceil(offered.sum() / _MOST_POINTS) == 0
+    misses, size = np.nan_to_num(trial.misses), trial.camera.size
+    sigmas = held_tightly(trial.measured.pixel_sigma)
+    relative = sigmas / np.median(sigmas[offered & np.isfinite(sigmas).all(axis=1)])
+    shape, spline = _spline(trial.measured.pixels + misses, size)
+    held_out, shapes = misses, list(_shapes(shape, size))
+    for loosening in (6, 3, 1.5, 1):
+        distances = np.linalg.norm(held_out / relative, axis=1)
+        noise = noise_px or max(float(np.median(distances[offered])) / 1.18, 0.01)
+        scale = 3 * noise * (loosening if noise_px else 1)
+        trust = offered / (1 + (distances / scale) ** 2)
+        room = _Room.of(trial, trust[:, None] / (relative * noise))
+        solutions = (one for modes in shapes for one in _solved(room, spline, modes, misses))
+        coefficients, held_out = min(solutions, key=lambda one: _loss(one[1][offered], scale))
+    plain = room.leftover(misses.reshape(-1, 1))[:, 0] / np.maximum(1 - room.leverage, 1e-6)
+    before, after = (np.linalg.norm(one.reshape(-1, 2), axis=1) for one in (plain, held_out))
+    sound = offered & (np.minimum(before, after) < 2 * scale)
+    gains = np.log1p((before[sound] / scale) ** 2) - np.log1p((after[sound] / scale) ** 2)
+    if len(gains) < FEWEST_FOR_A_BEND / 2:
+        return None
+    before_px, after_px = (math.sqrt(np.mean(one[sound] ** 2)) for one in (before, after))
+    helps = after_px < min(_MOST_LEFT * before_px, before_px - _LEAST_GAIN_PX)
+    is_sure = gains.mean() * math.sqrt(len(gains)) > _LEAST_SIGMAS * gains.std()
+    cols, rows = (tuple(map(tuple, np.round(-axis.reshape(shape), 4).tolist())) for axis in coefficients.T)
+    largest_px = float(np.linalg.norm(spline[sound] @ coefficients, axis=1).max())
+    return Bending(Bend(cols, rows), bool(helps and is_sure), held_out, before_px, after_px, largest_px)
+
+
+def heights_are_foreign(trial: Trial) -> bool:
+    """Whether the points would fit much better on level ground than at the heights that they were given."""
+    if trial.used.sum() < FEWEST_FOR_A_BEND:
+        return False
+    frame, room = trial.camera.frame, _Room.of(trial, np.repeat(trial.used, 2) / trial.noise)
+    heights = frame.to_crs(frame.crs, trial.measured.points)[2]
+    parallax = trial.solution.slopes.by_point[..., 2] * (heights - np.median(heights[trial.used]))[:, None]
+    both = np.nan_to_num(np.column_stack([parallax.ravel(), trial.misses.ravel()]))
+    parallax, misses = (room.leftover(both) * room.weights[:, None]).T
+    return bool(np.sum((misses - parallax) ** 2) < 0.8 * np.sum(misses**2))
+
+
+def _spline(pixels: Floats, size: Size) -> tuple[tuple[int, int], Floats]:
+    """The shape of its coefficients, and each one's weight at each pixel."""
+    cell = math.sqrt(size[0] * size[1] / _CELLS)
+    across, down = (3 + min(max(round(side / cell), 1), _CELLS // 2) for side in size)
+    along = []
+    for shares, count in zip((pixels / size).T, (across, down), strict=True):
+        indices, weights = taps(shares, count)
+        along.append(np.einsum("nt,ntk->nk", weights, np.eye(count)[indices]))
+    return (down, across), (along[1][:, :, None] * along[0][:, None, :]).reshape(len(pixels), -1)
+
+
+def _shapes(shape: tuple[int, int], size: Size) -> Iterator[Floats]:
+    """For each length, the smooth patterns of coefficients, scaled by how likely they are."""
+    down, across = ((np.arange(n) - 1) / (n - 3) * side for n, side in zip(shape, size[::-1], strict=True))
+    places = np.stack(np.meshgrid(across, down), axis=-1).reshape(-1, 2)
+    squares = np.sum((places[:, None] - places) ** 2, axis=-1)
+    for share in _LENGTHS:
+        variances, patterns = np.linalg.eigh(np.exp(-squares / (2 * (share * max(size)) ** 2)))
+        kept = variances > 1e-4 * variances[-1]
+        yield patterns[:, kept] * np.sqrt(variances[kept])
+
+
+def _solved(room: _Room, spline: Floats, modes: Floats, misses: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """For each amplitude, the coefficients ``(k, 2)`` that match the misses, and the held-out misses."""
+    columns = np.kron(spline @ modes, np.eye(2)).astype(float, copy=False)
+    left, rest = room.leftover(columns), room.leftover(misses.reshape(-1, 1))[:, 0]
+    weighted = columns.T * room.weights**2
+    strengths, axes = np.linalg.eigh(weighted @ left)
+    left, pull = left @ axes, axes.T @ (weighted @ rest)
+    reach, leverage = (left * room.weights[:, None]) ** 2, room.leverage
+    for amplitude in _AMPLITUDES_PX:
+        give = 1 / (np.maximum(strengths, 0) + amplitude**-2)
+        held_out = (rest - left @ (give * pull)) / np.maximum(1 - leverage - reach @ give, 1e-6)
+        yield modes @ (axes @ (give * pull)).reshape(-1, 2), held_out.reshape(-1, 2)
+
+
+def _loss(misses: Floats, scale: float) -> float:
+    return float(np.log1p(np.sum(misses**2, axis=1) / scale**2).sum())
