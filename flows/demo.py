@@ -13,7 +13,9 @@ from prefect.cache_policies import NO_CACHE
 
 import pano_ops
 from pano_ops import progress
+from pano_ops.io.camera_json import read_fit
 from pano_ops.io.rasters import opened
+from pano_ops.simulate.download import FRAME_ID, write_download
 from pano_ops.simulate.scene import Scene, write_scene
 from pano_ops.simulate.shifts import patch_shifts
 
@@ -30,14 +32,17 @@ def demo(folder: str, overwrite: bool = False) -> str:
     scene = _simulate(files.scene)
     map_path = Path(run_job(str(files.job), overwrite)[0])
     error = _measure(files, scene, map_path) | _views(files)
+    found_path = Path(run_job(str(files.download_job), overwrite)[0])
+    error["download"], report = _download(scene, found_path), found_path.with_name("report.html")
     error["block"] = _block(files, scene, Path(run_job(str(files.block_job), overwrite)[0]))
     files.error.write_text(json.dumps(error, indent=2) + "\n")
     return (
         f"Film     {files.picture}: {_in_words(error)}\n"
+        f"Download {report}: with no points, {_in_words(error['download'])}\n"
         f"Block    {files.block}: {error['block']['check_rms_px']:.2f} px on the frame with no control\n"
         f"Fisheye  {files.fisheye}: median {error['fisheye']['median_px']:.2f} px from the ideal panorama\n"
         f"Mirror   {files.mirror}: the floor is {error['mirror']['floor_rms_mm']:.1f} mm RMS off\n"
-        f"Map      {map_path}\nJobs     {files.job}, {files.block_job.name}\nErrors   {files.error}"
+        f"Map      {map_path}\nJobs     {files.job}, {files.download_job.name}, {files.block_job.name}\nErrors   {files.error}"
     )
 
 
@@ -73,24 +78,40 @@ def _block(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
 def _simulate(folder: Path) -> Scene:
     progress.report("Simulating a sweep", 0)
     scene = write_scene(folder)
+    write_download(scene, folder)
     progress.report("Simulating a sweep", 1)
     return scene
 
 
-@task(name="measure", cache_policy=NO_CACHE)
-def _measure(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
-    with opened(map_path) as made, opened(scene.truth) as truth, opened(scene.film) as scan:
-        ortho, valid, bounds, film = made.read(1), made.read_masks(1) > 0, made.bounds, scan.read(1)
-        window = truth.window(*bounds).round_offsets().round_lengths()
-        ground = truth.read(1, window=window, boundless=True)
-    misses = np.linalg.norm(patch_shifts(ground, ortho, valid), axis=1)
-    fit = json.loads((map_path.parent / "frames" / f"{scene.film.stem}.camera.json").read_bytes())["fit"]
-    error = {
-        "simulated": True,
+@task(name="measure the download", cache_policy=NO_CACHE)
+def _download(scene: Scene, map_path: Path) -> dict[str, Any]:
+    fit = read_fit(map_path.parent / "frames" / f"{FRAME_ID}.camera.json")
+    return _from_truth(scene, map_path) | {"verdict": fit["verdict"], "corners_m": fit["matching"]["moved_m"]}
+
+
+def _from_truth(scene: Scene, map_path: Path) -> dict[str, Any]:
+    with opened(map_path) as made, opened(scene.truth) as truth:
+        window = truth.window(*made.bounds).round_offsets().round_lengths()
+        shifts = patch_shifts(
+            truth.read(1, window=window, boundless=True), made.read(1), made.read_masks(1) > 0
+        )
+    misses = np.linalg.norm(shifts, axis=1)
+    return {
         "patches": len(misses),
         "median_px": round(float(np.median(misses)), 3),
         "p95_px": round(float(np.percentile(misses, 95)), 3),
         "pixel_m": scene.res,
+    }
+
+
+@task(name="measure", cache_policy=NO_CACHE)
+def _measure(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
+    with opened(map_path) as made, opened(scene.film) as scan:
+        ortho, valid, bounds, film = made.read(1), made.read_masks(1) > 0, made.bounds, scan.read(1)
+    fit = read_fit(map_path.parent / "frames" / f"{scene.film.stem}.camera.json")
+    error = {
+        "simulated": True,
+        **_from_truth(scene, map_path),
         "check_points_rms_px": round(fit["check"]["rms_px"], 3),
         "blunder_planted": scene.blunder_id,
         "blunders_found": fit["rejected"],

@@ -15,6 +15,15 @@ pixel_size: 196
 dem: scene/dem.tif
 output: {path: out, crs: "EPSG:32640", res: 60}
 """
+_DOWNLOAD_JOB = """\
+# Made by `pano demo`. No points: the pieces are joined, and control is found on the reference.
+frames: scene/*.tgz
+metadata: scene/metadata.csv
+reference: scene/reference.tif
+pixel_size: 196    # a real delivery needs none
+dem: scene/dem.tif
+output: {path: download, crs: "EPSG:32640", res: 60}
+"""
 _BLOCK_JOB = """\
 # Made by `pano demo`. Only the southern frame has control; ties to the other are found automatically.
 frames: [scene/south.tif, scene/north.tif]
@@ -39,6 +48,7 @@ class DemoFiles:
                 for path in (
                     files.job,
                     files.block_job,
+                    files.download_job,
                     files.block,
                     files.scene,
                     files.picture,
@@ -53,8 +63,9 @@ class DemoFiles:
                         )
             files.folder.mkdir(parents=True, exist_ok=True)
             files.job.write_bytes(_JOB.encode())
-            if overwrite or not files.block_job.exists():
-                files.block_job.write_bytes(_BLOCK_JOB.encode())
+            for path, text in ((files.block_job, _BLOCK_JOB), (files.download_job, _DOWNLOAD_JOB)):
+                if overwrite or not path.exists():
+                    path.write_bytes(text.encode())
         except OSError as error:
             raise InputError(
                 f"{files.folder}: cannot be written: {error.strerror}. Name another folder."
@@ -64,6 +75,10 @@ class DemoFiles:
     @property
     def job(self) -> Path:
         return self.folder / "job.yaml"
+
+    @property
+    def download_job(self) -> Path:
+        return self.folder / "download.yaml"
 
     @property
     def block_job(self) -> Path:

@@ -19,6 +19,7 @@ from pano_ops.io.maps import SUFFIXES, claim_map
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, StorageError, distinct_stems, existing, fingerprint, located
 from pano_ops.io.reference import Reference, reference_files
+from pano_ops.io.report_file import claim_report
 from pano_ops.io.sheet_index import claim_index
 from pano_ops.io.stac_out import claim_catalogue
 from pano_ops.io.work import Work, key_of
@@ -105,6 +106,7 @@ class Plan:
         spare_inputs(wanted.path, [*(order.image for order in self.orders), *site.dem, *site.reference])
         claim_map(wanted.path, wanted.compress, site.overwrite, site.identity)
         claim_catalogue(self.catalogue, site.overwrite, site.identity)
+        claim_report(self.report, site.overwrite, site.identity)
         if wanted.sheet:
             claim_index(wanted.index, site.overwrite, site.identity)
         if self.job.points:

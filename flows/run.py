@@ -18,7 +18,6 @@ from pano_ops.archive.report import report_run
 from pano_ops.archive.runner import Runner, patiently
 from pano_ops.errors import InputError
 from pano_ops.io.paths import located
-from pano_ops.io.report_file import claim_report
 from pano_ops.io.stac_out import Product, Source, write_catalogue
 from pano_ops.io.work import key_of
 from pano_ops.surfaces.grid import Grid
@@ -51,7 +50,6 @@ def run_job(
 
 
 def _run_frames(plan: Plan, runner: Runner) -> Outcome:
-    patiently(claim_report, plan.report, plan.site.overwrite, plan.site.identity)
     run, orders = Mapping(plan.site, plan.wanted, runner), plan.orders
     pieces: list[str] = []
     if options := plan.job.adjustment(len(orders)):

@@ -19,7 +19,7 @@ from pano_ops.io.points_out import write_points
 from pano_ops.io.store import Store
 from pano_ops.io.work import Work, key_of
 from pano_ops.steps import checks
-from pano_ops.steps.cameras import camera_for, control_of, failed, sidecar
+from pano_ops.steps.cameras import camera_for, control_of, sidecar
 from pano_ops.steps.extent import Reach, default_crs, reach_of
 from pano_ops.steps.fit import fit_camera
 from pano_ops.steps.ground import Ground
@@ -111,11 +111,9 @@ def prepared(site: Site, order: Order) -> Ready:
     pixels = str(stored(files, store, stitch=True, nodata=site.nodata)) if order.pieces else order.image
     source = open_image(pixels)
     record, pieces = (order.adjusted, []) if order.adjusted else _camera_record(site, order, pixels, stamp)
-    if record["accuracy"].get("verdict") == FAILED:
-        raise failed(order.image, record["accuracy"])
     camera = camera_from_dict(record["camera"])
     checks.require_same_picture(pixels, source, camera)
-    if site.ingest and not isinstance(source, Store):
+    if site.ingest and not isinstance(source, Store) and record["accuracy"].get("verdict") != FAILED:
         pixels = str(stored(files, store, stitch=False, nodata=site.nodata))
     key = key_of("frame", pixels_key, record["camera"], site.trim, site.ground_key)
     return Ready(

@@ -16,12 +16,14 @@ from pano_ops.archive.runner import Runner, patiently
 from pano_ops.archive.tiles import SheetOrder, TileOrder, save_tile, tile_orders, write_sheet
 from pano_ops.arrays import Window
 from pano_ops.errors import InputError
+from pano_ops.fit.verdict import FAILED
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io.maps import sources_path
 from pano_ops.io.paths import StorageError
 from pano_ops.io.sheet_index import write_index
 from pano_ops.io.work import key_of
 from pano_ops.steps import checks
+from pano_ops.steps.cameras import failed
 from pano_ops.steps.extent import Reach, plan_grid
 from pano_ops.warp.sketch import reduction
 from pano_ops.warp.tile import Style
@@ -91,6 +93,8 @@ class Mapping:
                 if isinstance(one, InputError)
             }
         )
+        lost = [frame for frame in self.frames if frame.accuracy.get("verdict") == FAILED]
+        self._lose({frame.name: failed(frame.image, frame.accuracy) for frame in lost})
         usual = Counter(checks.kind_of(frame.layout) for frame in self.frames).most_common(1)[0][0]
         model = next(frame for frame in self.frames if checks.kind_of(frame.layout) == usual)
         problems: dict[str, InputError] = {}

@@ -89,8 +89,8 @@ class Corners:
         for focal in [self.focal] if self.focal else [Prior(f, f / 5) for f in length / _UNKNOWN_SWEEPS_RAD]:
             distance = float(np.linalg.norm(along)) / 2 / math.tan(min(length / focal.value / 2, 1.3))
             for lean in (tilt.value, -tilt.value):
-                back = -math.sin(lean)
-                offset = np.array([back * math.sin(heading), back * math.cos(heading), math.cos(lean)])
+                ahead = math.sin(lean)
+                offset = np.array([ahead * math.sin(heading), ahead * math.cos(heading), math.cos(lean)])
                 x, y, z = points.mean(axis=0) + distance * offset
                 camera = PanoramicCamera(
                     frame=self.frame,
