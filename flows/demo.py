@@ -42,7 +42,8 @@ def demo(folder: str, overwrite: bool = False) -> str:
         f"Block    {files.block}: {error['block']['check_rms_px']:.2f} px on the frame with no control\n"
         f"Fisheye  {files.fisheye}: median {error['fisheye']['median_px']:.2f} px from the ideal panorama\n"
         f"Mirror   {files.mirror}: the floor is {error['mirror']['floor_rms_mm']:.1f} mm RMS off\n"
-        f"Map      {map_path}\nJobs     {files.job}, {files.download_job.name}, {files.block_job.name}\nErrors   {files.error}"
+        f"Map      {map_path}\nErrors   {files.error}\n"
+        f"Jobs     {files.job}, {files.download_job.name}, {files.block_job.name}"
     )
 
 

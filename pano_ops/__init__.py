@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pano_ops.io.points_out import write_points
     from pano_ops.steps.adjust import adjust
     from pano_ops.steps.calibrate import calibrate_boards, calibrate_fisheye, calibrate_ring
+    from pano_ops.steps.catalogue import catalogue
     from pano_ops.steps.dewarp import dewarp, write_dewarped
     from pano_ops.steps.export import export_rpcs
     from pano_ops.steps.fit import fit_camera
@@ -39,6 +40,7 @@ __all__ = [
     "calibrate_fisheye",
     "calibrate_frame",
     "calibrate_ring",
+    "catalogue",
     "dewarp",
     "export_rpcs",
     "fit_camera",
@@ -83,6 +85,7 @@ _HOMES = {
     "write_map": "io.maps",
     "write_points": "io.points_out",
     "write_report": "steps.report",
+    "catalogue": "steps.catalogue",
 }
 
 

@@ -204,9 +204,9 @@ def test_real_frames_land_on_their_surveyed_position(data, number):
 
 
 def test_a_reference_in_tiles_of_another_crs_with_overviews(data, tmp_path):
-    with rasterio.open(data / "aerial/ngi/sentinel2.tif") as file:
-        with WarpedVRT(file, crs="EPSG:4326", resampling=1, nodata=0) as warped:
-            values, transform = warped.read().repeat(4, axis=1).repeat(4, axis=2), warped.transform
+    real = data / "aerial/ngi/sentinel2.tif"
+    with rasterio.open(real) as file, WarpedVRT(file, crs="EPSG:4326", resampling=1, nodata=0) as warped:
+        values, transform = warped.read().repeat(4, axis=1).repeat(4, axis=2), warped.transform
     half = values.shape[1] // 2 + 1
     for name, top, part in (("north", 0, values[:, :half]), ("south", half, values[:, half:])):
         place = transform * rasterio.Affine.scale(0.25) * rasterio.Affine.translation(0, top)
@@ -288,7 +288,7 @@ def test_real_kh9_corners_give_plausible_cameras(data):
             assert 150_000 < fit.summary()["position"]["height_m"] < 190_000
             assert fit.summary()["rms_m"] < 200
             # These passes ran southwards, so the fore camera was north of what it saw.
-            north_deg = fit.summary()["position"]["lat"] - row["Center Latitude dec"]
+            north_deg = fit.summary()["position"]["lat"] - float(row["Center Latitude dec"])
             assert 0.2 < north_deg * (1 if row["Camera"] == "F" else -1) < 0.35
             tilts[row["Camera"]].append(fit.camera.parameters["tilt_deg"])
     assert len(tilts["F"]) == len(tilts["A"]) == 6
