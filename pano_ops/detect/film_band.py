@@ -4,7 +4,7 @@ The band's height is the same all along, however it wanders. Coasts, titles and 
 from the other edge, and lines and scanner margins are too thin to be a picture.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -18,6 +18,8 @@ _LEAST_THICKNESS = 0.08  # of the overview's height
 _LEAST_HEIGHT = 0.3
 _LEAST_PAIRED = 0.04  # share of columns that show both edges
 _LEAST_ALONE = 0.4  # share of columns that show an edge which has no partner
+_MOST_FOG = 0.1  # of the height: a dim strip beside the picture that is wider may be water
+_SOFTNESS = 3  # rows by which a threshold may move the edges
 _STATION = 8  # columns; the band moves a row at most from one to the next
 _MOVE_COST = 0.6
 
@@ -26,7 +28,8 @@ _MOVE_COST = 0.6
 class Band:
     """``top`` and ``bottom`` count from ``curve``. ``seen`` says, for each, which columns show that edge.
 
-    ``base`` is the tone of unexposed film, and what is over ``base + contrast`` is exposed.
+    ``base`` is the tone of unexposed film, and what is over ``base + contrast`` is exposed. A band
+    ``is_faint`` if it takes in a dim strip beside a plainer one.
     """
 
     curve: Curve
@@ -35,6 +38,11 @@ class Band:
     seen: Mask
     base: float
     contrast: float
+    is_faint: bool = False
+
+    @property
+    def either_seen(self) -> Mask:
+        return self.seen[0] | self.seen[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +66,7 @@ class _Edges:
     def height(self) -> int | None:
         """The greatest distance from a top to a bottom that many columns share."""
         rows, cols = self.tops.shape
-        step = max(cols // 1500, 1)
+        step = max(cols // 600, 1)
         spectra = [np.fft.rfft(edges[:, ::step], 2 * rows, axis=0) for edges in (self.tops, self.bottoms)]
         shares = np.fft.irfft((spectra[0].conj() * spectra[1]).mean(axis=1))[:rows]
         near = np.convolve(shares, np.ones(3), "same")
@@ -86,9 +94,13 @@ def find_band(plane: Array) -> Band | None:
         rough = _Edges.above(plane, darkest + share * span)
         if (height := rough.height()) and (found := _traced(plane, rough, height, span)):
             # With the border's own tone known, dark water can be told from it.
-            edges = _Edges.above(plane, found.base + found.contrast)
-            closer = edges.height() or 0
-            better = _traced(plane, edges, closer, span) if closer >= height - 2 else None
+            faint = _Edges.above(plane, found.base + found.contrast)
+            wider = faint.height() or 0
+            if wider > (1 + _MOST_FOG) * height and (band := _traced(plane, faint, wider, span)):
+                return replace(band, is_faint=True)
+            both = _Edges(faint.thick, faint.tops | rough.tops, faint.bottoms | rough.bottoms)
+            is_same = abs(wider - height) <= _SOFTNESS
+            better = _traced(plane, faint if is_same else both, wider if is_same else height, span)
             return better if better and better.seen.sum() >= 0.7 * found.seen.sum() else found
     return None
 
@@ -102,9 +114,9 @@ def find_half_band(plane: Array) -> Band | None:
     sides = _Edges(edges.thick, upper, nothing), _Edges(edges.thick, nothing, lower)
     bands = [band for side in sides if (band := _traced(plane, side, 0, span))]
     band = max(bands, key=lambda band: int(band.seen.sum()), default=None)
-    if band is None or band.seen.any(axis=0).mean() < _LEAST_ALONE:
+    if band is None or band.either_seen.mean() < _LEAST_ALONE:
         return None
-    cols = np.flatnonzero(band.seen.any(axis=0))
+    cols = np.flatnonzero(band.either_seen)
     thick, edge = edges.thick[:, cols], band.curve(cols + 0.5)
     if band.seen[0].any():
         top, bottom = 0.0, float(np.percentile(len(plane) - thick[::-1].argmax(axis=0) - edge, 98))

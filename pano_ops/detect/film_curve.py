@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from pano_ops.arrays import Floats, stack
+from pano_ops.arrays import Array, Floats, stack
 
 _SHAPES = ((2, 1), *((3, spans) for spans in (1, 2, 3, 4, 6, 8, 12, 16, 24)))  # degree, spans
 _POINTS_PER_TERM = 6
@@ -25,16 +25,16 @@ class Curve:
     def is_straight(self) -> bool:
         return bool(self.spline.k == 1)
 
-    def __call__(self, x: Floats | float) -> Floats:
+    def __call__(self, x: Array) -> Floats:
         """It goes straight on past the points that it was fitted to."""
         inside = np.clip(x, self.spline.t[self.spline.k], self.spline.t[-self.spline.k - 1])
         return self.spline(inside) + self.slope(x) * (x - inside)
 
-    def slope(self, x: Floats | float) -> Floats:
+    def slope(self, x: Array) -> Floats:
         return self.spline(np.clip(x, self.spline.t[self.spline.k], self.spline.t[-self.spline.k - 1]), 1)
 
 
-def fitted_curve(x: Floats, y: Floats, sides: Floats, least_sigma: float) -> Curve:
+def fitted_curve(x: Array, y: Floats, sides: Floats, least_sigma: float) -> Curve:
     """``sides`` is -1 on the top edge and 1 on the bottom one. With one side only, the curve is that edge.
 
     Film moves both edges alike, and the scene does not. So their disagreement sets the noise, and a bend

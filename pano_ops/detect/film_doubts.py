@@ -8,6 +8,7 @@ from pano_ops.detect.film_band import Band
 from pano_ops.detect.film_ends import Extent
 
 _MOST_BLIND = {True: 0.5, False: 0.15}  # share of the length with no edge, on straight film and on other
+_LEAST_SEEN = 0.25  # of an edge; the capes of a coast can line up for less
 _MOST_LOPSIDED = 0.2  # the difference of the two borders, against the picture's height
 _CHECK = "Check the store against the scan."
 
@@ -33,14 +34,17 @@ def doubts_about(film: Film, plane: Array, band: Band, extent: Extent, along_row
             f"A dark bar crosses the film, and may be open sea or the border of another frame. {_CHECK}"
         )
 
+    if band.is_faint:
+        doubts.append(f"A dim strip along the picture was kept as sea, and may be fogged border. {_CHECK}")
+
     cols = np.arange(max(int(extent.first.x), 0), min(int(extent.last.x), plane.shape[1]))
     widths = _border_widths(plane, band, cols)
     for name, seen, width, other in zip(sides, band.seen, widths, widths[::-1], strict=True):
-        if not seen.any():
-            doubts.append(f"The picture's {name} edge does not show, so it may be cut short there. {_CHECK}")
+        if seen[cols].sum() < _LEAST_SEEN * len(cols):
+            doubts.append(f"The picture's {name} edge hardly shows, so it may be cut short there. {_CHECK}")
         elif width - other > _MOST_LOPSIDED * (band.bottom - band.top):
             doubts.append(f"The {name} border is unusually wide, and may hold dark sea. {_CHECK}")
-    shown = np.flatnonzero(band.seen.any(axis=0)[cols])
+    shown = np.flatnonzero(band.either_seen[cols])
     blind = np.diff(shown, prepend=0, append=len(cols)).max() / max(len(cols), 1)
     if blind > _MOST_BLIND[band.curve.is_straight]:
         doubts.append(

@@ -29,7 +29,7 @@ class End(NamedTuple):
 
 
 class Extent(NamedTuple):
-    """``is_divided``: what looks like a border between frames was passed over, or cuts off a large part."""
+    """``is_divided``: what looks like a border between frames might be sea, and was kept or cut at."""
 
     first: End
     last: End
@@ -51,7 +51,7 @@ def find_extent(plane: Array, band: Band) -> Extent | None:
     base = np.fmax(np.fmin(*borders), band.base) if band.seen.any(axis=1).all() else band.base
     exposed = inside > base + band.contrast
     exposed = cv2.morphologyEx(exposed.astype(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8)) > 0
-    unscanned, edged = np.isnan(inside), band.seen.any(axis=0)
+    unscanned, edged = np.isnan(inside), band.either_seen
     parts = [
         _extent(exposed, unscanned, left, right)
         for left, right in _stretches(exposed.mean(axis=0) >= _LEAST_EXPOSED)
@@ -71,10 +71,11 @@ def find_extent(plane: Array, band: Band) -> Extent | None:
     for other in frames:
         if other is main:
             continue
-        if other.first.runs_off or other.last.runs_off:
-            is_divided |= other.length > _MOST_OF_NEXT_FRAME * main.length
-        elif other.length > height / 2 or not (other.first.is_sure and other.last.is_sure):
-            first, last, is_divided = min(first, other.first), max(last, other.last), True
+        is_short = other.length < _MOST_OF_NEXT_FRAME * main.length
+        runs_off = other.first.runs_off or other.last.runs_off
+        is_divided |= not (is_short and runs_off)
+        if not (is_short or runs_off):
+            first, last = min(first, other.first), max(last, other.last)
     return Extent(first, last, is_divided)
 
 

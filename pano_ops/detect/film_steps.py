@@ -12,7 +12,7 @@ def step_offsets(film: Film, lines: Floats, inwards: Floats, contrast: float) ->
 
     ``contrast`` is the least step that counts, and is negative where the border is the brighter.
     """
-    slack = 2 * film.factor + 1
+    slack = 2 * film.factor + 3
     reach = 2 * slack + 2
     depths = np.arange(-reach, reach + 1)
     profiles = np.array([film.at(line + depths[:, None, None] * inwards).mean(axis=1) for line in lines])

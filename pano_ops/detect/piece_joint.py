@@ -38,11 +38,11 @@ def refined_joint(left: Scan, right: Scan, rough: Floats) -> Joint | None:
     """None unless several patches bear the rough matrix out."""
     enlarge = similarity(scale=left.factor)
     shrink = np.linalg.inv(enlarge)
-    coarse = _measured(left.small, right.small, shrink @ rough @ enlarge, side=40, reach=5, grid=(2, 12))
+    coarse = _measured(left.small, right.small, shrink @ rough @ enlarge, side=40, reach=5, grid=(2, 8))
     if coarse is None:
         return None
     coarse = Joint(enlarge @ coarse.matrix @ shrink, coarse.sigma_px * left.factor, 0.0)
-    side, grid = (48, (3, 12)) if left.factor == 1 else (96, (4, 16))
+    side, grid = (48, (3, 12)) if left.factor == 1 else (96, (3, 14))
     reach = 2 + min(round(left.factor / 4 + 3 * coarse.sigma_px), 2 * left.factor)
     return _measured(left, right, coarse.matrix, side, reach, grid) or coarse
 
@@ -80,7 +80,7 @@ def _detail(plane: Array) -> Array:
 
 
 def _match(
-    left: Scan, right: Scan, back: Floats, window: Window, reach: int
+    left: Scan, right: Scan, back: Array, window: Window, reach: int
 ) -> tuple[Floats, Floats, Floats] | None:
     """A window's middle in each piece, and the uncertainty along each axis."""
     framed = window.grown(_RIM)

@@ -33,7 +33,8 @@ def in_a_row(scans: Sequence[Scan]) -> Row:
     """``scans`` are sorted by name."""
     width, height = np.sum([scan.size for scan in scans], axis=0)
     best: Links = {}
-    for along_rows in (bool(height > width), bool(height <= width)):
+    is_upright = bool(height > 1.5 * width)
+    for along_rows in (is_upright, not is_upright):
         laid = [scan.transposed() if along_rows else scan for scan in scans]
         links = _linked(laid) if len(scans) > 1 else {}
         if len(links) == len(scans) - 1:

@@ -21,13 +21,13 @@ MOST_BYTES = 200 * 2**30
 _ALWAYS_ALLOWED_BYTES = 16 * 2**20
 _MOST_HEADER_BYTES = 2**16
 _BLOCK_BYTES = 2**20
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _REMEDY = "Download the delivery again, or unpack it yourself and give its TIFFs"
 
 
 def unpack(archive: Path, folder: Path) -> list[Path]:
     """In one pass, into ``folder`` under their bare names. Each entry is judged before it is read."""
     packed = archive.stat().st_size
-    allowed = min(max(MOST_EXPANSION * packed, _ALWAYS_ALLOWED_BYTES), MOST_BYTES)
     folder.mkdir(parents=True, exist_ok=True)
     pieces: dict[str, Path] = {}
     with archive.open("rb") as file:
@@ -35,7 +35,7 @@ def unpack(archive: Path, folder: Path) -> list[Path]:
         file.seek(0)
         stream = cast(IO[bytes], gzip.GzipFile(fileobj=file)) if is_gzip else file
         try:
-            for name, size in _files(archive, stream, allowed):
+            for name, size in _files(archive, stream, packed):
                 target = _target(archive, folder, name, size, pieces)
                 with open(target or os.devnull, "wb") as out:
                     for done in range(0, size, _BLOCK_BYTES):
@@ -51,10 +51,24 @@ def unpack(archive: Path, folder: Path) -> list[Path]:
     progress.report(f"Unpacking {archive.name}", 1)
     if not pieces:
         raise _refused(archive, "holds no TIFF")
+    for piece in pieces.values():
+        # GDAL goes by contents, and some of its formats name other files and URLs to read.
+        with piece.open("rb") as file:
+            if file.read(4) not in _TIFF_MARKS:
+                raise _refused(archive, f"has an entry {shown(piece.name)} that is not a TIFF")
     return list(pieces.values())
 
 
-def _files(archive: Path, stream: IO[bytes], allowed: int) -> Iterator[tuple[str, int]]:
+def check_expansion(archive: Path, packed: int, unpacked: int) -> None:
+    if unpacked > min(max(MOST_EXPANSION * packed, _ALWAYS_ALLOWED_BYTES), MOST_BYTES):
+        raise _refused(
+            archive,
+            f"would expand to {unpacked:,} bytes or more; the limits are {MOST_EXPANSION} times its own "
+            f"size and {MOST_BYTES >> 30} GiB",
+        )
+
+
+def _files(archive: Path, stream: IO[bytes], packed: int) -> Iterator[tuple[str, int]]:
     """Names and sizes; the caller reads each one's bytes. ``tarfile`` would load a header of any size."""
     total, extended = 0, dict[str, str]()
     for _ in range(MOST_ENTRIES + 1):
@@ -81,12 +95,8 @@ def _files(archive: Path, stream: IO[bytes], allowed: int) -> Iterator[tuple[str
             ):
                 raise _refused(archive, f"has an entry {shown(name)} that is a link or not a plain file")
             size, extended = 0 if entry.isdir() else size, {}
-            if (total := total + size) > allowed:
-                raise _refused(
-                    archive,
-                    f"would expand to {total:,} bytes or more; the limits are {MOST_EXPANSION} times its "
-                    f"own size and {MOST_BYTES >> 30} GiB",
-                )
+            total += size
+            check_expansion(archive, packed, total)
             if not entry.isdir():
                 yield path.name, size
         _exactly(stream, -size % tarfile.BLOCKSIZE)

@@ -47,7 +47,7 @@ def read_points_on(points: PathLike, image: PathLike | None, crs: str | None) ->
     if unnamed := np.count_nonzero(~kept & (found.images == "")):
         log.warning("%s: leaving out %d rows that name no image.", found.source, unnamed)
     names = np.full(len(found), located(image).name)
-    return _once_each(replace(found, pixels=pixels, images=names).take(kept), found.images[kept])
+    return _with_distinct_ids(replace(found, pixels=pixels, images=names).take(kept), found.images[kept])
 
 
 def _rows_on(points: Points, piece: Placed, file_name: str, store: PathLike) -> Mask:
@@ -57,6 +57,10 @@ def _rows_on(points: Points, piece: Placed, file_name: str, store: PathLike) -> 
         # A scan and its store share a stem, so only the whole name tells them apart.
         rows &= np.array([name.casefold().endswith(piece.name.casefold()) for name in points.images], bool)
         is_named = file_name.startswith(f"{piece.name.casefold()}.")
+        if file_name.startswith(f"{stem}.") and not is_named and (points.images == "").any():
+            log.info(
+                "%s: taken as picked on the store. For the scan, call it %s.*", points.source, piece.name
+            )
     else:
         is_named = file_name.startswith((f"{stem}.", f"{stem}_", f"{stem}-"))
         is_named &= not file_name.startswith(f"{located(store).name.casefold()}.")
@@ -84,7 +88,7 @@ def _check_not_of_a_lost_piece(points: Points, joining: Joining, store: PathLike
             )
 
 
-def _once_each(points: Points, pieces: Array) -> Points:
+def _with_distinct_ids(points: Points, pieces: Array) -> Points:
     """Each piece's points may be numbered from 1, so ids that clash get their piece's name."""
     ids, counts = np.unique(points.ids, return_counts=True)
     clashing = set(ids[counts > 1].tolist())

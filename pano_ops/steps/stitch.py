@@ -1,6 +1,7 @@
 """From the scanned pieces of a frame to one store of its picture."""
 
 import logging
+import os
 import re
 from collections.abc import Sequence
 from itertools import pairwise
@@ -23,7 +24,7 @@ from pano_ops.io.joining import Joining, Placed
 from pano_ops.io.output import Output
 from pano_ops.io.rasters import Raster
 from pano_ops.io.store import write_store
-from pano_ops.io.tarball import MOST_PIECES, unpack
+from pano_ops.io.tarball import MOST_PIECES, check_expansion, unpack
 from pano_ops.surfaces.ribbon import SWAP
 from pano_ops.warp.joined import Joined, Piece
 from pano_ops.warp.pyramid import PixelSource
@@ -42,12 +43,26 @@ def write_joined(files: Sequence[Path], output: Output, nodata: float | None) ->
         raise InputError(f"{archive}: an archive is a whole frame. Give it alone, or leave out --stitch.")
     with output.staged() as staged:
         with blaming(files[0] if len(files) == 1 else name):
-            pieces = unpack(files[0], staged.with_name("pieces")) if is_archive(files[0]) else files
-            rasters = _opened(pieces, nodata)
+            if is_archive(files[0]):
+                rasters = _unpacked(files[0], staged.with_name("pieces"), nodata)
+            else:
+                rasters = _opened(files, nodata)
             joined, joining = _joined(name, rasters)
         for doubt in joining.doubts:
             log.warning("%s: %s", name, doubt)
         write_store(joined, staged, output.stamp, source=name, camera=None, **joining.attributes())
+
+
+def _unpacked(archive: Path, folder: Path, nodata: float | None) -> list[Raster]:
+    try:
+        rasters = _opened(unpack(archive, folder), nodata)
+    except InputError as error:
+        raise type(error)(str(error).replace(f"{folder}{os.sep}", "")) from None
+    # A TIFF can be compressed or sparse in its turn.
+    layouts = [raster.layout for raster in rasters]
+    pixel_bytes = sum(layout.window(0).area * layout.bands * layout.dtype.itemsize for layout in layouts)
+    check_expansion(archive, archive.stat().st_size, pixel_bytes)
+    return rasters
 
 
 def _opened(files: Sequence[Path], nodata: float | None) -> list[Raster]:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pano_ops.arrays import Floats, Size, stack
+from pano_ops.arrays import Array, Floats, Size, stack
 
 SWAP = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 1]])
 
 
-def moved(matrix: Floats, points: Any) -> Floats:
+def moved(matrix: Array, points: Any) -> Floats:
     """``(..., 2)`` points through a 3 x 3 affine matrix."""
     return np.asarray(points, float) @ matrix[:2, :2].T + matrix[:2, 2]
 

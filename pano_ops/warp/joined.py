@@ -10,6 +10,7 @@ from pano_ops.arrays import Array, Floats, Mask, Pixels, Window, stack
 from pano_ops.surfaces.ribbon import SWAP, Ribbon, corners_of, moved
 from pano_ops.warp import filters, kernels
 from pano_ops.warp.pyramid import Layout, PixelSource
+from pano_ops.warp.run_kernel import cubic_in_runs
 
 _SLACK_PX = 1.5  # how far past a piece's edge its last pixels may be repeated
 
@@ -88,7 +89,7 @@ class Joined:
         quarter = np.maximum(stops[:-1] - starts[1:], 1) / 4
         return stack(starts[1:] + quarter, starts[1:] + 3 * quarter)
 
-    def _shares(self, along: Floats) -> Floats:
+    def _shares(self, along: Array) -> Floats:
         """``(piece, place)``, summing to one."""
         start, stop = self._fades.T[..., None]
         passed = np.cumprod(np.clip((along - start) / (stop - start), 0, 1), axis=0)
@@ -97,7 +98,7 @@ class Joined:
     def _lengthwise(self, values: Floats) -> Array:
         return np.ascontiguousarray(values[:, None] if self.along_rows else values[None], np.float32)
 
-    def _resampled(self, piece: Piece, along: Floats, across: Floats) -> tuple[Array, Mask]:
+    def _resampled(self, piece: Piece, along: Array, across: Array) -> tuple[Array, Mask]:
         back, layout = np.linalg.inv(piece.to_film), piece.source.layout
         first = moved(back, self.ribbon.to_film(stack(along, across[0])))
         down = self.ribbon.sections(along)[1] @ back[:2, :2].T
@@ -122,12 +123,13 @@ class Joined:
             if self.may_have_gaps:
                 box = np.add(scanned.moved(-reach.left, -reach.top), _SLACK_PX * np.array([-1, -1, 1, 1]))
                 kernels.mark_inside(lookup, tuple(box.astype(np.float32)), inside)
-        if valid is not None:
-            own = np.zeros((1, *inside.shape), bool)
-            kernels.nearest(valid[None], lookup, 0, 0, inside, own)
-            inside &= own[0]
+        values = np.ascontiguousarray(values)
+        if valid is None:
+            cubic_in_runs(values, lookup, out)
+            return out, inside
+        own = np.zeros((1, *inside.shape), bool)
+        kernels.nearest(valid[None], lookup, 0, 0, inside, own)
+        inside &= own[0]
         cubic, unrounded = filters.table("cubic", 0.0), kernels.limits_of(out.dtype)
-        kernels.filtered(
-            np.ascontiguousarray(values), valid, lookup, 0, 0, inside, cubic, cubic, unrounded, out
-        )
+        kernels.filtered(values, valid, lookup, 0, 0, inside, cubic, cubic, unrounded, out)
         return out, inside
