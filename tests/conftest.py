@@ -1,13 +1,35 @@
+import ctypes
+import hashlib
 import os
+import pickle
+import platform
 import sys
+import uuid
 from pathlib import Path
 from typing import NamedTuple
+
+# As the command does, before NumPy loads: idle BLAS threads spin on the other workers' cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from pano_ops.flows.cli import main
 from s3 import WEED, S3Server
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+# Each has a test that takes a minute or so. Started last, it would leave the other workers idle.
+FIRST = ("test_install.py", "test_deploy.py")
+
+
+def pytest_configure():
+    """Freed arrays are reused, not fetched from the system again. Child processes are left as they are."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 256 * 2**20)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in FIRST)
 
 
 @pytest.fixture(scope="session")
@@ -48,6 +70,39 @@ def _own_prefect_home(tmp_path_factory):
         del os.environ[name]
     os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"  # it outlives pytest's capture
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+
+
+@pytest.fixture
+def prefect_server():
+    """The setting that sends a command to this process's temporary server, which saves it starting one."""
+    import pano_ops.flows.prefect_setup  # noqa: F401
+
+    # isort: split
+    from prefect.server.api.server import SubprocessASGIServer
+
+    server = SubprocessASGIServer()
+    server.start()
+    return {"PREFECT_API_URL": server.api_url}
+
+
+@pytest.fixture
+def shared_features(monkeypatch, tmp_path_factory):
+    """SIFT runs once in a session on the same pixels, whichever test and worker comes to them first."""
+    from pano_ops.steps import seeds
+
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    find = seeds.find_features
+
+    def find_once(plane, valid):
+        digest = hashlib.sha256(repr(plane.shape).encode() + plane.tobytes() + valid.tobytes()).hexdigest()
+        if not (kept := folder / f"features-{digest}").exists():
+            partial = folder / uuid.uuid4().hex
+            partial.write_bytes(pickle.dumps(find(plane, valid)))
+            partial.replace(kept)
+        return pickle.loads(kept.read_bytes())
+
+    monkeypatch.setattr(seeds, "find_features", find_once)
 
 
 @pytest.fixture(scope="session")

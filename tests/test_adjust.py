@@ -25,6 +25,7 @@ def strip_errors(strip, folder):
     return [rmse(f"{folder}/{name}.camera.json", rows_of(strip / f"{name}.check.csv")) for name in "abc"]
 
 
+@pytest.mark.usefixtures("shared_features")
 @pytest.mark.parametrize("known", [KNOWN, []])
 @pytest.mark.parametrize("ties", ["given", "found"])
 def test_control_on_one_sweep_carries_to_its_neighbours(pano, data, tmp_path, ties, known):

@@ -127,8 +127,9 @@ def test_the_cronjob_finds_the_dask_cluster():
     assert cron["concurrencyPolicy"] == "Forbid"
 
 
-def test_the_slurm_script_runs_a_job(job):
-    done = run("bash", DEPLOY / "job.sbatch", "job.yaml", "--workers", "1", cwd=job.parent, env=environment())
+def test_the_slurm_script_runs_a_job(job, prefect_server):
+    command = ["bash", DEPLOY / "job.sbatch", "job.yaml", "--workers", "1"]
+    done = run(*command, cwd=job.parent, env=environment(**prefect_server))
     assert done.returncode == 0, done.stderr
     assert (job.parent / "out/mosaic.tif").exists()
 

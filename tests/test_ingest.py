@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import imagecodecs
 import numpy as np
 import pytest
 import rasterio
@@ -140,9 +141,9 @@ def wide_row(cols):
 def test_o1_a_very_wide_scan_in_strips(tmp_path, compression):
     cols = np.arange(WIDE[0]) + 0.5
     row = np.rint(wide_row(cols) + 60 * np.cos(cols * 2)).astype("uint8")
-    tifffile.imwrite(
-        tmp_path / "wide.tif", np.broadcast_to(row, WIDE[::-1]), rowsperstrip=1, compression=compression
-    )
+    strip = imagecodecs.zstd_encode(row) if compression else row.tobytes()  # once, since all are alike
+    layout = {"shape": WIDE[::-1], "dtype": "uint8", "rowsperstrip": 1, "compression": compression}
+    tifffile.imwrite(tmp_path / "wide.tif", (strip for _ in range(WIDE[1])), **layout)
     camera = pano_ops.write_camera(looking_down(WIDE, up_m=4e5, focal_px=4e5), tmp_path / "camera.json")
 
     command = [sys.executable, "-c", MEASURED, tmp_path / "wide.tif", camera, "300", tmp_path / "coarse.tif"]

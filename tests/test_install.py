@@ -36,7 +36,7 @@ def repository(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_demo(tmp_path, repository, source):
+def test_an_installed_copy_runs_the_demo(tmp_path, repository, source, request):
     home = tmp_path / "home"
     run(sys.executable, "-m", "venv", "--without-pip", home / "venv")
     python, pip = home / "venv/bin/python", [sys.executable, "-m", "pip"]
@@ -51,7 +51,10 @@ def test_an_installed_copy_runs_the_demo(tmp_path, repository, source):
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     assert run(python, "-c", "import pano_ops; print(pano_ops.__file__)", cwd=home).startswith(str(packages))
 
-    said = run(home / "venv/bin/pano", "demo", "my demo", cwd=home, env=os.environ | {"HOME": str(home)})
+    # One copy starts Prefect as a new user's would, and the other finds a server running.
+    server = request.getfixturevalue("prefect_server") if source == "git" else {}
+    environment = os.environ | {"HOME": str(home)} | server
+    said = run(home / "venv/bin/pano", "demo", "my demo", cwd=home, env=environment)
     error = json.loads((home / "my demo/error.json").read_text())
     assert f"median {error['median_px']:.2f} px" in said
     assert error["p95_px"] < 0.5

@@ -91,10 +91,10 @@ def test_overviews_are_means_of_the_valid_pixels(tmp_path):
 
 
 def test_o10_a_map_over_4_gb_is_a_bigtiff_with_every_block(tmp_path):
-    side = 57_000  # 3.2 GB, and a third more with its overviews
-    values = da.ones((1, side, side), dtype="uint8", chunks=2048).map_blocks(
-        lambda block, block_id=None: block * np.uint8(1 + (block_id[1] * 7 + block_id[2]) % 250),
-        dtype="uint8",
+    side = 28_500  # 3.2 GB, and a third more with its overviews
+    values = da.ones((1, side, side), dtype="float32", chunks=2048).map_blocks(
+        lambda block, block_id=None: block * np.float32(1 + (block_id[1] * 7 + block_id[2]) % 250),
+        dtype="float32",
     )
     mosaic = as_dataset(
         Grid(UTM, PLACE, (side, side)), values, da.ones((side, side), dtype=bool, chunks=2048), False
@@ -106,7 +106,7 @@ def test_o10_a_map_over_4_gb_is_a_bigtiff_with_every_block(tmp_path):
             assert file.is_bigtiff
             assert all(all(page.databytecounts) for page in file.pages)
         with rasterio.open(path) as made:
-            for row, col in ((0, 0), (30_000, 11_111), (side - 1, side - 1)):
+            for row, col in ((0, 0), (15_000, 11_111), (side - 1, side - 1)):
                 pixel = made.read(1, window=((row, row + 1), (col, col + 1)))
                 assert pixel == 1 + (row // 2048 * 7 + col // 2048) % 250
     finally:

@@ -92,8 +92,7 @@ def test_hidden_ground_is_masked_or_taken_from_another_image(wall):
             assert (mosaic.source.sel(behind) == source).all() or (blend and treatment == "ignore")
 
 
-@pytest.mark.parametrize("tile_size", [90, 333])
-def test_a_blended_mosaic_does_not_depend_on_the_tiles(tmp_path, tile_size):
+def test_a_blended_mosaic_does_not_depend_on_the_tiles(tmp_path):
     relief = Relief(
         UTM,
         (EAST - 500, NORTH - 1100, EAST + 2000, NORTH + 500),
@@ -101,12 +100,13 @@ def test_a_blended_mosaic_does_not_depend_on_the_tiles(tmp_path, tile_size):
         lambda x, y: 200 * np.sin(x / 20) * np.sin(y / 60),
     )
     images, cameras = frames(0, 400, 800)
-    job = {"dem": relief.write(tmp_path / "dem.tif"), "hidden": "mask", "sources": True, "res": 1.3}
-    whole, tiled = (
-        pano_ops.ortho(images, cameras, **job, tile_size=size).compute() for size in (2048, tile_size)
+    job = {"dem": relief.write(tmp_path / "dem.tif"), "hidden": "mask", "sources": True, "res": 1.7}
+    whole, *tiled = (
+        pano_ops.ortho(images, cameras, **job, tile_size=size).compute() for size in (2048, 90, 333)
     )
     assert ndimage.binary_fill_holes(whole.valid).sum() > whole.valid.sum()
-    xr.testing.assert_identical(whole, tiled)
+    for mosaic in tiled:
+        xr.testing.assert_identical(whole, mosaic)
 
 
 def test_the_sources_are_written_beside_or_within(tmp_path):

@@ -110,6 +110,7 @@ def survey(data):
     return Block({name: open_image(image) for name, image in images.items()}, cameras, folder / "dem.tif")
 
 
+@pytest.mark.usefixtures("shared_features")
 def test_seeds_run_along_a_whole_sweep(strip):
     # The fine texture of this ground repeats, so a and c look alike in places without overlapping.
     pairs = by_pair(seed_ties(strip.sources, ["b", "c"]))

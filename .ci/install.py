@@ -1,0 +1,57 @@
+"""Install requirements.lock and the checkout into this Python, with uv where that works, else with pip."""
+
+import ast
+import compileall
+import os
+import subprocess
+import sys
+
+LOCK = "requirements.lock"
+PIP = [sys.executable, "-m", "pip"]
+# uv reads none of pip's settings. Each has a variable, and a separator for several values.
+UV_SETTINGS = {
+    "index-url": ("UV_DEFAULT_INDEX", None),
+    "extra-index-url": ("UV_EXTRA_INDEX_URL", " "),
+    "find-links": ("UV_FIND_LINKS", ","),
+    "trusted-host": ("UV_INSECURE_HOST", " "),
+    "constraint": ("UV_CONSTRAINT", " "),
+    "cert": ("SSL_CERT_FILE", None),
+    "client-cert": ("SSL_CLIENT_CERT", None),
+    "proxy": ("ALL_PROXY", None),
+}
+
+
+def pip_settings() -> dict[str, str]:
+    listed = subprocess.check_output([*PIP, "config", "list"], text=True)
+    pairs = [line.partition("=")[::2] for line in listed.splitlines()]
+    return {
+        key.removeprefix(section): ast.literal_eval(value)
+        for section in ("global.", "install.", ":env:.")  # the later overrule the earlier
+        for key, value in pairs
+        if key.startswith(section)
+    }
+
+
+def install_with_uv() -> bool:
+    settings = pip_settings()
+    if "no-index" in settings or subprocess.call([*PIP, "install", "--quiet", "--constraint", LOCK, "uv"]):
+        return False
+    environment = os.environ | {"UV_INDEX_STRATEGY": "unsafe-best-match"}  # all indexes, as pip does
+    for key, (variable, separator) in UV_SETTINGS.items():
+        if value := settings.get(key):
+            environment[variable] = separator.join(value.split()) if separator else value
+    command = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--python", sys.executable]
+    return subprocess.call([*command, "--compile-bytecode", "-r", LOCK, "-e", "."], env=environment) == 0
+
+
+def install_with_pip() -> bool:
+    steps = (["-r", LOCK], ["--no-deps", "-e", "."])
+    return all(subprocess.call([*PIP, "install", "--quiet", *step]) == 0 for step in steps)
+
+
+if __name__ == "__main__":
+    if not (install_with_uv() or install_with_pip()):
+        sys.exit(f"{LOCK} could not be installed; pip says why above.")
+    # An editable install is not compiled, and with PYTHONDONTWRITEBYTECODE it never would be.
+    for folder in ("pano_ops", "flows"):
+        compileall.compile_dir(folder, quiet=1)
