@@ -218,6 +218,7 @@ def test_dark_sea_touching_the_border_is_picture(sea, level):
         (ROWS < 60, "top"),
         (200 + COAST > COLS, "left end"),
         (abs(COLS - 500) < 40, "dark bar"),
+        (np.hypot(ROWS - 80, COLS - 500) > 60, "no edge was found"),
     ],
 )
 def test_sea_that_cannot_be_told_from_border_is_a_doubt(sea, word):

@@ -4,7 +4,7 @@ import numpy as np
 
 from pano_ops.arrays import Array
 from pano_ops.detect.film import Film
-from pano_ops.detect.film_band import Band
+from pano_ops.detect.film_band import Band, tone_range
 from pano_ops.detect.film_ends import Extent
 
 _MOST_BLIND = {True: 0.5, False: 0.15}  # share of the length with no edge, on straight film and on other
@@ -51,6 +51,15 @@ def doubts_about(film: Film, plane: Array, band: Band, extent: Extent, along_row
             f"Neither long edge shows along {blind:.0%} of the picture, so its course is a guess. {_CHECK}"
         )
     return doubts
+
+
+def doubts_about_whole(plane: Array) -> list[str]:
+    """Of film on which no band was found, which is right only if it has no border."""
+    darkest, span = tone_range(plane)
+    rim = max(len(plane) // 30, 1)
+    if all(np.mean(rows > darkest + 0.06 * span) > 0.3 for rows in (plane[:rim], plane[-rim:])):
+        return []
+    return [f"The film seems to have a border, but no edge was found, so the whole scan is kept. {_CHECK}"]
 
 
 def _border_widths(plane: Array, band: Band, cols: Array) -> list[float]:

@@ -9,7 +9,7 @@ from pano_ops.arrays import Array, Floats, stack
 from pano_ops.detect.film import Film
 from pano_ops.detect.film_band import Band, find_band, find_half_band
 from pano_ops.detect.film_curve import fitted_curve
-from pano_ops.detect.film_doubts import doubts_about
+from pano_ops.detect.film_doubts import doubts_about, doubts_about_whole
 from pano_ops.detect.film_ends import End, Extent, find_extent, find_plain_ends
 from pano_ops.detect.film_steps import step_offsets
 from pano_ops.surfaces.ribbon import Ribbon
@@ -49,7 +49,7 @@ def find_picture(film: Film, along_rows: bool) -> tuple[Ribbon, list[str]]:
             first = _side(film, middle, extent.first, 1, sign * band.contrast)
             last = _side(film, middle, extent.last, -1, sign * band.contrast)
             return _ribbon(middle, first, last), doubts_about(film, sign * plane, band, extent, along_rows)
-    return _whole(film, *find_plain_ends(plane)), []
+    return _whole(film, *find_plain_ends(plane)), doubts_about_whole(plane)
 
 
 def _whole(film: Film, first: End | None, last: End | None) -> Ribbon:
