@@ -1,7 +1,6 @@
 """The ``pano`` command. Each command imports what it needs when it runs, so that help is quick."""
 
 import gc
-import os
 import signal
 import sys
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from . import (
     ingest_command,
     map_commands,
     plan_command,
+    process,
     view_commands,
 )
 from .options import Overwrite
@@ -37,9 +37,7 @@ app = Typer(
 
 
 def main() -> None:
-    # Matrices here are small, and Dask has the threads.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(50_000)  # importing makes many objects and no garbage
+    process.tune()
     # A scheduler's time limit should clear half-written outputs away, as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:

@@ -4,9 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-import pano_ops
-
-from . import console
+from . import console, process
 from .options import (
     Dem,
     DemHeights,
@@ -113,12 +111,14 @@ def ortho(
     overwrite: Overwrite = False,
 ) -> None:
     """Orthorectify images into one Cloud-Optimized GeoTIFF or zarr map."""
+    process.load_numba()
     from pano_ops.io.maps import claim_map
     from pano_ops.io.output import spare_inputs
+    from pano_ops.steps.ortho import planned_map
 
     spare_inputs(output, [*images, *(dem or [])])
     claim_map(output, compress, overwrite, this_job(context))
-    mosaic = pano_ops.ortho(
+    mosaic = planned_map(
         images,
         camera,
         poses=poses,
@@ -139,5 +139,5 @@ def ortho(
         dem_heights=dem_heights,
         dem_units=dem_units,
     )
-    path = pano_ops.write_map(mosaic, output, compress=compress, overwrite=overwrite, job=this_job(context))
+    path = mosaic.write(output, compress=compress, overwrite=overwrite, job=this_job(context))
     console.say(str(path))

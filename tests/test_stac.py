@@ -23,7 +23,7 @@ import pano_ops
 from pano_ops import InputError
 from pano_ops.arrays import Pixels, Window
 from pano_ops.io import stac_in
-from pano_ops.io.maps import as_dataset
+from pano_ops.io.map_dataset import as_dataset
 from pano_ops.io.paths import located
 from pano_ops.io.sheet_index import claim_index, write_index
 from pano_ops.io.stac_in import Listed, read_frames

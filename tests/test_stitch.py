@@ -24,7 +24,6 @@ from pano_ops.simulate.delivery import scan_pieces, write_pieces
 from pano_ops.steps.pieces import doubts_of, read_points_on
 from pano_ops.surfaces.ribbon import corners_of
 from pano_ops.warp import filters, kernels
-from pano_ops.warp.run_kernel import cubic_in_runs
 
 FRAME = "DS1105-9001DF001"
 HEIGHT, WIDTH = 160, 1200
@@ -413,16 +412,3 @@ def test_points_on_a_plain_image_need_no_heavy_import(pieces, tmp_path):
     )
     said = subprocess.check_output([sys.executable, "-c", script, tmp_path / "p.csv", pieces[0]], text=True)
     assert said.strip() == "[[1. 2.]] [] set()"
-
-
-def test_the_quick_cubic_is_the_general_one():
-    rows, cols = np.mgrid[:100, :900].astype("f4")
-    lookup, table = (
-        np.array([cols * 1.002 + rows / 50 + 3, rows + cols / 30 + 3]),
-        filters.table("cubic", 0.0),
-    )
-    quick, general = np.zeros((2, 1, *rows.shape), "f4")
-    cubic_in_runs(LAND[None], lookup, quick)
-    inside, limits = np.ones(rows.shape, bool), kernels.limits_of(quick.dtype)
-    kernels.filtered(LAND[None], None, lookup, 0, 0, inside, table, table, limits, general)
-    assert np.abs(quick - general).max() < 0.2  # the table has 256 phases

@@ -12,11 +12,12 @@ from pano_ops.archive.blending import read_guide, tile_name
 from pano_ops.archive.canvas import TILE, Canvas, Placed
 from pano_ops.arrays import Window
 from pano_ops.errors import InputError
-from pano_ops.io.maps import as_dataset, sources_path, with_sources, write_map
+from pano_ops.io.map_dataset import as_dataset, with_sources
+from pano_ops.io.maps import sources_path, write_map
 from pano_ops.io.work import Work, key_of
-from pano_ops.warp.mosaic import tiled_arrays
 from pano_ops.warp.pyramid import Layout
 from pano_ops.warp.tile import Tile, blank, painted
+from pano_ops.warp.tiled import Tiled
 
 _CODEC = Zstd(level=1, checksum=True)
 
@@ -84,9 +85,7 @@ def write_sheet(canvas: Canvas, order: SheetOrder) -> bool:
         for block in blocks
     }
     rows, cols = order.window.within(whole)
-    values, valid, numbers = tiled_arrays(
-        tasks, {}, (whole.shape[1], whole.shape[0]), TILE, layout, has_sources
-    )
+    values, valid, numbers = Tiled(tasks, {}, whole.shape[::-1], TILE, layout, has_sources).arrays()
     sheet = as_dataset(canvas.part(order.window), values[:, rows, cols], valid[rows, cols], layout.is_rgb)
     if numbers is not None:
         names = [order.names.get(number, "") for number in range(1, max(order.names, default=0) + 1)]

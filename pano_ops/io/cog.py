@@ -1,10 +1,9 @@
 """Writes a Cloud-Optimized GeoTIFF in one pass: each tile is compressed and halved while it is hot."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 
 from pano_ops.arrays import Array, Mask, Pixels, Window
@@ -35,10 +34,13 @@ class _Encoded(NamedTuple):
     valid: Mask
 
 
+Chunks = Callable[[int, int], Any]  # a row and column of chunks, to the Dask task that gives it
+
+
 class Layer(NamedTuple):
     tiff: Tiff
-    values: da.Array
-    valid: da.Array
+    values: Chunks
+    valid: Chunks
     path: Path
 
 
@@ -48,17 +50,15 @@ def write_cogs(layers: Sequence[Layer], label: str) -> None:
         _assemble(layer.tiff, [sorted(root.tiles[level]) for level in sorted(root.tiles)], layer.path)
 
 
-def _encoding(tiff: Tiff, values: da.Array, valid: da.Array, path: Path) -> Any:
+def _encoding(tiff: Tiff, values: Chunks, valid: Chunks, path: Path) -> Any:
     """Overviews must come first in the file, so tiles wait in part files beside it."""
     folder = path.absolute().parent
     levels = 1 + ((max(tiff.grid.size) - 1) // TILE).bit_length()
-    value_chunks = values.rechunk((-1, CHUNK, CHUNK)).to_delayed(optimize_graph=False)[0]
-    valid_chunks = valid.rechunk((CHUNK, CHUNK)).to_delayed(optimize_graph=False)
 
     def tree(level: int, row: int, col: int) -> Any:
         job = (tiff, folder, range(level, min(level + _LEVELS_PER_TASK, levels)), (col * CHUNK, row * CHUNK))
         if level == 0:
-            return parallel.task(_encode, *job, after=(value_chunks[row, col], valid_chunks[row, col]))
+            return parallel.task(_encode, *job, after=(values(row, col), valid(row, col)))
         below = tiff.layout.window(level - _LEVELS_PER_TASK)
         rows = range(row * _FAN, min((row + 1) * _FAN, -(-below.bottom // CHUNK)))
         cols = range(col * _FAN, min((col + 1) * _FAN, -(-below.right // CHUNK)))
@@ -72,6 +72,7 @@ def _encode(
     tiff: Tiff, folder: Path, levels: range, corner: tuple[int, int], values: Array, valid: Mask
 ) -> _Encoded:
     tiles: dict[int, list[_Stored]] = {}
+    values = values.reshape(-1, *valid.shape)
     for step, level in enumerate(levels):
         left, top = corner[0] >> step, corner[1] >> step
         part, whole = folder / f"{level}-{top}-{left}", Window(0, 0, *valid.shape[::-1])
@@ -81,27 +82,41 @@ def _encode(
         with part.open("wb") as file:
             for tile in whole.blocks(TILE, TILE):
                 place = tile.within(whole)
-                record = tiff.encode(values[:, *place], valid[place])
+                pixels = _as_pixels(values[:, *place], valid[place])
+                record = tiff.encode(pixels)
                 tiles[level].append(
                     _Stored(top + tile.top, left + tile.left, part, file.tell(), record.sizes)
                 )
                 file.write(record.data)
-                if valid[place].any():
-                    smaller = _halved(values[:, *place], valid[place], tiff.is_labels)
+                if pixels:
+                    smaller = _halved(pixels, tiff.is_labels)
                     place = Window(*(edge // 2 for edge in tile)).within(whole)
-                    half[0][:, *place], half[1][place] = smaller.values, smaller.mask()
+                    half[0][:, *place], half[1][place] = (
+                        smaller.values,
+                        True if smaller.valid is None else smaller.valid,
+                    )
         values, valid = half
         if values.dtype.kind == "f":
             values[:, ~valid] = np.nan
     return _Encoded(tiles, values, valid)
 
 
-def _halved(values: Array, valid: Mask, is_labels: bool) -> Pixels:
+def _as_pixels(values: Array, valid: Mask) -> Pixels | None:
+    """None if none is valid. What follows is several times quicker on a contiguous copy."""
+    valid = np.ascontiguousarray(valid)
+    if valid.all():
+        return Pixels(np.ascontiguousarray(values), None)
+    return Pixels(np.ascontiguousarray(values), valid) if valid.any() else None
+
+
+def _halved(pixels: Pixels, is_labels: bool) -> Pixels:
     if is_labels:
-        return Pixels(values[:, ::2, ::2], valid[::2, ::2])
-    padding = [(0, side % 2) for side in valid.shape]
+        return pixels.crop(slice(None, None, 2), slice(None, None, 2))
+    values, valid = pixels
+    padding = [(0, side % 2) for side in values.shape[1:]]
     if any(after for _, after in padding):
-        values, valid = np.pad(values, [(0, 0), *padding], "edge"), np.pad(valid, padding, "edge")
+        values = np.pad(values, [(0, 0), *padding], "edge")
+        valid = None if valid is None else np.pad(valid, padding, "edge")
     return halved(Pixels(values, valid), BOX)
 
 

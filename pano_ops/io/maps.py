@@ -1,56 +1,57 @@
-"""Maps as xarray datasets, and as GeoTIFF or zarr on disk."""
+"""Writes maps, as GeoTIFF or zarr. xarray and Dask's arrays are slow to import, so only their users do."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import dask.array as da
 import numpy as np
-import xarray as xr
-from affine import Affine
 
 from pano_ops.errors import InputError, unknown
-from pano_ops.geodesy import crs as crs_
-from pano_ops.io import parallel
-from pano_ops.io.cog import CHUNK, Layer, write_cogs
+from pano_ops.io.cog import CHUNK, Chunks, Layer, write_cogs
 from pano_ops.io.output import STAMP_KEY, Output
 from pano_ops.io.paths import PathLike, StorageError, located
 from pano_ops.io.rasters import opened
 from pano_ops.io.tiff import CODECS, Tiff
 from pano_ops.surfaces.grid import Grid
-from pano_ops.warp.pyramid import checked
+from pano_ops.warp.pyramid import Layout, checked
+from pano_ops.warp.tiled import SOURCE, VALID, VALUES, Tiled
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 SUFFIXES = (".tif", ".tiff", ".zarr")
 
-_ZARR_VERSION = 1
 
+@dataclass(frozen=True)
+class Map:
+    """``names`` are those of its images, in the order in which its sources count them."""
 
-def as_dataset(grid: Grid, values: da.Array, valid: da.Array, is_rgb: bool) -> xr.Dataset:
-    """Georeferenced by the CF conventions, which rioxarray, odc-geo and GDAL all read."""
-    crs, (width, height) = crs_.parse(grid.crs), grid.size
-    wkt = crs.to_wkt()
-    mapping = crs.to_cf() | {
-        "spatial_ref": wkt,
-        "GeoTransform": " ".join(map(repr, grid.transform.to_gdal())),
-    }
-    axes = {axis["axis"]: axis for axis in crs.cs_to_cf() if "axis" in axis}
-    located = {"grid_mapping": "spatial_ref"}
-    return xr.Dataset(
-        {
-            "image": (("band", "y", "x"), values, located | {"colour": "rgb" if is_rgb else "none"}),
-            "valid": (("y", "x"), valid, located),
-        },
-        {
-            "band": np.arange(1, len(values) + 1),
-            "x": ("x", grid.to_map(np.arange(width) + 0.5, 0)[0], axes.get("X", {})),
-            "y": ("y", grid.to_map(0, np.arange(height) + 0.5)[1], axes.get("Y", {})),
-            "spatial_ref": ((), 0, mapping),
-        },
-    )
+    grid: Grid
+    tiled: Tiled
+    names: Sequence[str]
+
+    def dataset(self) -> "xr.Dataset":
+        from pano_ops.io.map_dataset import as_dataset, with_sources
+
+        values, valid, numbers = self.tiled.arrays()
+        mosaic = as_dataset(self.grid, values, valid, self.tiled.layout.is_rgb)
+        return mosaic if numbers is None else with_sources(mosaic, numbers, list(self.names))
+
+    def write(self, path: PathLike, *, compress: str, overwrite: bool, job: str | None) -> Path:
+        """As ``write_map`` does its dataset."""
+        output, tiled, layout = claim_map(path, compress, overwrite, job), self.tiled, self.tiled.layout
+        if _is_zarr(output.path) or tiled.side != CHUNK:
+            return write_map(self.dataset(), path, compress=compress, overwrite=overwrite, job=job)
+        layout = checked(str(output.path), self.grid.size, layout.bands, layout.dtype, layout.is_rgb)
+        parts = [partial(tiled.chunk, part) for part in (VALUES, VALID, SOURCE)[: 2 + tiled.has_sources]]
+        return _write_tiffs(output, self.grid, layout, compress, self.names, *parts)
 
 
 def write_map(
-    mosaic: xr.Dataset,
+    mosaic: "xr.Dataset",
     path: PathLike,
     *,
     compress: str = "deflate",
@@ -63,36 +64,50 @@ def write_map(
     goes in ``NAME.sources.tif``. An existing output is replaced
     only with ``overwrite``, or if it was written with the same ``job``, which is any text.
     """
-    output = claim_map(path, compress, overwrite, job)
-    grid, label = _grid_of(mosaic), f"Writing {output.path.name}"
+    import dask.array as da
+
+    from pano_ops.io.map_dataset import as_dataset, chunks_of, grid_of, with_sources, write_zarr
+
+    output, grid = claim_map(path, compress, overwrite, job), grid_of(mosaic)
     image = mosaic["image"] if "band" in mosaic["image"].dims else mosaic["image"].expand_dims("band")
     values = da.asarray(image.transpose("band", "y", "x").data)
     valid = da.asarray(mosaic["valid"].transpose("y", "x").data).astype(bool)
     is_rgb = image.attrs.get("colour") == "rgb" and len(values) >= 3
     layout = checked(str(output.path), grid.size, len(values), values.dtype, is_rgb)
-    stamp = {STAMP_KEY: output.stamp} if output.stamp else {}
     numbers = da.asarray(mosaic["source"].transpose("y", "x").data) if "source" in mosaic else None
     names = [] if numbers is None else list(mosaic["source"].attrs.get("images", []))
-    with output.staged() as staged, ExitStack() as more:
-        if _is_zarr(output.path):
-            whole = as_dataset(grid, values, valid, is_rgb)
-            _write_zarr(
-                whole if numbers is None else with_sources(whole, numbers, names), staged, output.stamp, label
-            )
-            return output.path
-        layers = [Layer(Tiff(grid, layout, compress.lower(), stamp), values, valid, staged)]
-        if numbers is not None:
-            beside = claim_map(sources_path(output.path), compress, overwrite, job)
-            legend = {f"IMAGE_{number}": name for number, name in enumerate(names, 1)}
-            labels = layout._replace(bands=1, dtype=numbers.dtype, is_rgb=False)
-            tiff = Tiff(grid, labels, "deflate", stamp | legend, is_labels=True)
-            layers.append(Layer(tiff, numbers[None], valid, more.enter_context(beside.staged())))
-        write_cogs(layers, label)
+    if not _is_zarr(output.path):
+        parts = [values, valid, *([] if numbers is None else [numbers.astype(np.uint16)])]
+        return _write_tiffs(output, grid, layout, compress, names, *map(chunks_of, parts))
+    whole = as_dataset(grid, values, valid, is_rgb)
+    with output.staged() as staged:
+        whole = whole if numbers is None else with_sources(whole, numbers, names)
+        write_zarr(whole, staged, output.stamp, f"Writing {output.path.name}")
     return output.path
 
 
-def with_sources(mosaic: xr.Dataset, numbers: da.Array, names: list[str]) -> xr.Dataset:
-    return mosaic.assign(source=(("y", "x"), numbers, {"grid_mapping": "spatial_ref", "images": names}))
+def _write_tiffs(
+    output: Output,
+    grid: Grid,
+    layout: Layout,
+    compress: str,
+    names: Sequence[str],
+    values: Chunks,
+    valid: Chunks,
+    numbers: Chunks | None = None,
+) -> Path:
+    stamp = {STAMP_KEY: output.stamp} if output.stamp else {}
+    layout = layout._replace(is_rgb=layout.is_rgb and layout.bands >= 3)
+    with output.staged() as staged, ExitStack() as more:
+        layers = [Layer(Tiff(grid, layout, compress.lower(), stamp), values, valid, staged)]
+        if numbers is not None:
+            beside = claim_map(sources_path(output.path), compress, output.overwrite, output.job)
+            legend = {f"IMAGE_{number}": name for number, name in enumerate(names, 1)}
+            labels = layout._replace(bands=1, dtype=np.dtype(np.uint16), is_rgb=False)
+            tiff = Tiff(grid, labels, "deflate", stamp | legend, is_labels=True)
+            layers.append(Layer(tiff, numbers, valid, more.enter_context(beside.staged())))
+        write_cogs(layers, f"Writing {output.path.name}")
+    return output.path
 
 
 def sources_path(path: Path) -> Path:
@@ -124,44 +139,3 @@ def _read_stamp(path: Path) -> str | None:
         raise
     except InputError:
         return None
-
-
-def _grid_of(mosaic: xr.Dataset) -> Grid:
-    """From the coordinates, which stay true when a map is cropped or thinned."""
-    if not all(
-        name in getattr(mosaic, "variables", ()) for name in ("image", "valid", "spatial_ref", "x", "y")
-    ):
-        raise InputError("this is not a map. Give a Dataset from `ortho`, with image, valid and spatial_ref.")
-    mapping = mosaic["spatial_ref"].attrs
-    made = Affine.from_gdal(*map(float, mapping["GeoTransform"].split()))
-
-    def axis(centres: Any, edge: float, step: float) -> tuple[float, float]:
-        if centres.ndim != 1 or not centres.size:
-            raise InputError("the map is empty. Crop it less; y runs from north to south.")
-        ratio = (centres[-1] - centres[0]) / (len(centres) - 1) / step if len(centres) > 1 else 1
-        new_step = step * (round(ratio) if abs(ratio - round(ratio)) < 1e-6 else ratio)
-        if np.abs(np.diff(centres) - new_step).max(initial=0) > 1e-3 * abs(step):
-            raise InputError("the map's coordinates are unevenly spaced. Crop it with slices.")
-        start = centres[0] - new_step / 2
-        return edge if abs(start - edge) < 1e-6 * abs(step) else float(start), float(new_step)
-
-    left, across = axis(mosaic["x"].values, made.c, made.a)
-    top, down = axis(mosaic["y"].values, made.f, made.e)
-    size = (mosaic.sizes["x"], mosaic.sizes["y"])
-    return Grid(crs_.horizontal(mapping["crs_wkt"]), Affine(across, 0, left, 0, down, top), size)
-
-
-def _write_zarr(mosaic: xr.Dataset, path: Path, stamp: str, label: str) -> None:
-    from numcodecs import Zstd
-
-    from pano_ops.io.store import FORMAT_KEY
-
-    mosaic = mosaic.chunk({"band": -1, "y": CHUNK, "x": CHUNK})
-    mosaic.attrs = {FORMAT_KEY: {"kind": "map", "version": _ZARR_VERSION}, STAMP_KEY: stamp}
-    for variable in mosaic.data_vars.values():
-        variable.attrs["_CRS"] = {"wkt": mosaic["spatial_ref"].attrs["crs_wkt"]}  # GDAL's own spelling
-    encoding = {name: {"compressors": Zstd(level=1), "_FillValue": None} for name in mosaic.data_vars}
-    writing = mosaic.to_zarr(
-        path.absolute(), zarr_format=2, consolidated=True, encoding=encoding, compute=False
-    )
-    parallel.run([writing], label)

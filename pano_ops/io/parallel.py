@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import dask
+from dask import threaded
 from dask.base import compute
 from dask.callbacks import Callback
 from dask.delayed import delayed
@@ -34,7 +35,7 @@ def run(tasks: Sequence[Any], label: str, span: tuple[float, float] = (0.0, 1.0)
         return compute(
             *tasks,
             optimize_graph=False,
-            scheduler="threads",
+            scheduler=threaded.get,  # by its name, Dask would import all of distributed
             pool=pool,
             callbacks=[Callback(posttask=report)._callback],
         )

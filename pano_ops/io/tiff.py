@@ -11,8 +11,9 @@ import imagecodecs
 import numpy as np
 import rasterio
 import tifffile
+from isal import isal_zlib
 
-from pano_ops.arrays import Array, Mask, Window
+from pano_ops.arrays import Array, Mask, Pixels, Window
 from pano_ops.surfaces.grid import Grid
 from pano_ops.warp.pyramid import Layout
 
@@ -22,7 +23,7 @@ CLASSIC_BYTES = 2**32 - 1  # what 32-bit offsets can address
 _Encode = Callable[[Any], Any]
 # Higher levels cost several times the work and gain nothing on film grain.
 CODECS: dict[str, tuple[int, _Encode]] = {
-    "deflate": (8, lambda data: imagecodecs.deflate_encode(data, level=1)),
+    "deflate": (8, lambda data: isal_zlib.compress(data, 1)),
     "zstd": (50000, lambda data: imagecodecs.zstd_encode(data, level=1)),
     "lzw": (5, lambda data: imagecodecs.lzw_encode(data.tobytes())),
     "none": (1, lambda data: data.tobytes()),
@@ -60,11 +61,12 @@ class Tiff:
     metadata: Mapping[str, str]
     is_labels: bool = False  # whose overviews must not be averaged
 
-    def encode(self, values: Array, valid: Mask) -> Record:
-        """A tile ``(band, row, col)``, which may be cut short at the map's edges."""
-        if not valid.any():
+    def encode(self, pixels: Pixels | None) -> Record:
+        """A tile, which may be cut short at the map's edges; None for an empty one."""
+        if pixels is None:
             return self._empty
-        return self._record(values, self._full_mask if valid.all() else _encoded_mask(valid))
+        values, valid = pixels
+        return self._record(values, self._full_mask if valid is None else _encoded_mask(valid))
 
     def header(self, sizes: Sequence[Array]) -> bytes:
         """All that comes before the tiles. ``sizes`` is each level's ``(tile, 2)``, in row order."""

@@ -66,8 +66,8 @@ def dewarp(
     orientation = read_orientation(source) if _is_path(source) and located(source).is_file() else 1
     view = _view(image.name, source, camera, viewport, image.layout.size, orientation, 1.0)
     size = (view.window.right, view.window.bottom)
-    values, valid, _ = Mosaic((replace(view, pyramid=Pyramid(image)),), size, Style(resampling)).lazy(
-        _TILE_SIDE
+    values, valid, _ = (
+        Mosaic((replace(view, pyramid=Pyramid(image)),), size, Style(resampling)).tiled(_TILE_SIDE).arrays()
     )
     colour = {"colour": "rgb" if image.layout.is_rgb else "none"}
     return xr.Dataset({"image": (("band", "y", "x"), values, colour), "valid": (("y", "x"), valid)})

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from pano_ops.errors import InputError, unknown
 from pano_ops.fit.block_report import Adjustment
 from pano_ops.geodesy import crs as crs_
+from pano_ops.io.cog import CHUNK
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import Image, open_image, trimmed
-from pano_ops.io.maps import as_dataset, with_sources
+from pano_ops.io.maps import Map
 from pano_ops.io.paths import PathLike, distinct_stems
 from pano_ops.steps import checks
 from pano_ops.steps.cameras import CameraLike, camera_for, cameras_of, control_of
@@ -24,6 +23,9 @@ from pano_ops.warp.mosaic import Mosaic
 from pano_ops.warp.pyramid import Pyramid
 from pano_ops.warp.tile import HIDDEN, Style
 from pano_ops.warp.view import View
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MOST_IMAGES = 20_000
 _MOST_TILES = 500_000
@@ -51,7 +53,7 @@ def ortho(
     dem_heights: str | None = None,
     dem_units: str | None = None,
     tile_size: int = 2048,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Orthorectify images onto a DEM or a level ``height``, as one lazy mosaic.
 
     Give one camera for each image, one file for all, an ``Adjustment``, or none: then each has RPCs or a
@@ -62,6 +64,32 @@ def ortho(
     hides. ``sources`` adds ``source (y, x)``, which numbers each pixel's image from 1.
     The result holds ``image (band, y, x)`` and ``valid (y, x)``; no pixel is read until it is computed.
     """
+    return planned_map(**locals()).dataset()
+
+
+def planned_map(
+    images: "Image | Sequence[Image]",
+    cameras: CameraLike | Sequence[CameraLike | None] | Adjustment | None,
+    *,
+    dem: DemPaths | None,
+    height: float | None,
+    poses: PathLike | None,
+    crs: str | None,
+    res: float | None,
+    bounds: Sequence[float] | None,
+    resampling: str,
+    exact: bool,
+    blend: bool,
+    balance: bool | None,
+    feather: float,
+    hidden: str,
+    sources: bool,
+    nodata: float | None,
+    trim: int | Sequence[int],
+    dem_heights: str | None,
+    dem_units: str | None,
+    tile_size: int = CHUNK,
+) -> Map:
     if tile_size < 16:
         raise InputError(f"the tile size is {tile_size}. Give 16 or more; multiples of 512 are quickest.")
     ground = Ground(dem, height, dem_heights, dem_units)
@@ -89,13 +117,8 @@ def ortho(
     for source, footprint, reach, window in zip(opened, footprints, reaches, windows, strict=True):
         surface = MapSurface(grid, footprint.camera.frame, footprint.terrain.for_resolution(grid.cell_m))
         views.append(View(footprint.camera, reach.size, surface, window, Pyramid(source), reach.highest_m))
-    values, valid, numbers = Mosaic(tuple(views), grid.size, style).lazy(tile_size)
-    mosaic = as_dataset(grid, values, valid, opened[0].layout.is_rgb)
-    return (
-        mosaic
-        if numbers is None
-        else with_sources(mosaic, numbers, [Path(source.name).name for source in opened])
-    )
+    names = [Path(source.name).name for source in opened]
+    return Map(grid, Mosaic(tuple(views), grid.size, style).tiled(tile_size), names)
 
 
 def style_of(

@@ -8,6 +8,7 @@ import numpy as np
 
 from pano_ops.arrays import Array, Floats, Pixels
 from pano_ops.warp import kernels
+from pano_ops.warp.vectors import SIDE
 
 RESAMPLINGS = ("nearest", "bilinear", "cubic")
 WIDENS_ABOVE = 1.15  # source pixels per output pixel
@@ -48,7 +49,7 @@ def table(resampling: str, blur: float) -> Array:
     A stretched interpolator would shift a ramp by a varying part of a pixel; this does not.
     """
     shape, radius = (_catmull_rom, 2) if resampling == "cubic" else (_tent, 1)
-    reach = radius + math.ceil(blur)
+    reach = math.ceil((radius + blur) / (SIDE // 2)) * (SIDE // 2)
     distances = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
     spread = np.linspace(-1, 1, 65)
     weights = np.sum(shape(distances[..., None] + blur * spread) * _tent(spread), axis=-1)

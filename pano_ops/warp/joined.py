@@ -10,7 +10,6 @@ from pano_ops.arrays import Array, Floats, Mask, Pixels, Window, stack
 from pano_ops.surfaces.ribbon import SWAP, Ribbon, corners_of, moved
 from pano_ops.warp import filters, kernels
 from pano_ops.warp.pyramid import Layout, PixelSource
-from pano_ops.warp.run_kernel import cubic_in_runs
 
 _SLACK_PX = 1.5  # how far past a piece's edge its last pixels may be repeated
 
@@ -124,12 +123,10 @@ class Joined:
                 box = np.add(scanned.moved(-reach.left, -reach.top), _SLACK_PX * np.array([-1, -1, 1, 1]))
                 kernels.mark_inside(lookup, tuple(box.astype(np.float32)), inside)
         values = np.ascontiguousarray(values)
-        if valid is None:
-            cubic_in_runs(values, lookup, out)
-            return out, inside
-        own = np.zeros((1, *inside.shape), bool)
-        kernels.nearest(valid[None], lookup, 0, 0, inside, own)
-        inside &= own[0]
+        if valid is not None:
+            own, valid = np.zeros((1, *inside.shape), bool), np.ascontiguousarray(valid)
+            kernels.nearest(valid[None], lookup, 0, 0, inside, own)
+            inside &= own[0]
         cubic, unrounded = filters.table("cubic", 0.0), kernels.limits_of(out.dtype)
         kernels.filtered(values, valid, lookup, 0, 0, inside, cubic, cubic, unrounded, out)
         return out, inside

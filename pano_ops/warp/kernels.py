@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from pano_ops.arrays import Array
+from pano_ops.warp.vectors import SIDE, block_sum, copy_pair
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Box = tuple[np.float32, np.float32, np.float32, np.float32]  # left, top, right, bottom
@@ -19,6 +20,7 @@ _HALF, _ONE, _ZERO = np.float32(0.5), np.float32(1), np.float32(0)
 # Unsigned indices spare Numba its test for negative ones.
 _index = np.uint64
 _NEXT = np.uint64(1)
+_STRIP_ROWS = 8
 
 
 def compiled(function: Function) -> Function:
@@ -36,13 +38,31 @@ def limits_of(dtype: np.dtype[Any]) -> Limits:
 
 
 @compiled
+def fetch_corners(flat: Array, stride: np.uint64, at: Array, above: Array, below: Array) -> None:
+    """The one part of bilinear interpolation that cannot be vectorised, so it has a loop of its own."""
+    for col in range(len(at)):
+        first = _index(at[col])
+        copy_pair(flat, first, above, 2 * col)
+        copy_pair(flat, first + stride, below, 2 * col)
+
+
+@compiled
+def between(above: Array, below: Array, first: np.uint64, right: float, down: float) -> float:
+    a, b = above[first] * _ONE, above[first + _NEXT] * _ONE
+    c, d = below[first] * _ONE, below[first + _NEXT] * _ONE
+    upper, lower = a + right * (b - a), c + right * (d - c)
+    return upper + down * (lower - upper)
+
+
+@compiled
 def interpolate_heights(
     terms: Array, xs: Array, ys: Array, cells: Array, has_voids: bool, out: Array
 ) -> None:
     """Bilinear heights. ``terms[axis, j, i]`` multiplies ``y**j * x**i`` and counts from cell centres."""
     flat, stride = cells.reshape(-1), _index(cells.shape[1])
     count = len(xs)
-    at, right, down = np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32)
+    at, right, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
+    above, below = np.empty(2 * count, np.float32), np.empty(2 * count, np.float32)
     line = np.empty((2, 3), np.float32)
     for row in range(len(ys)):
         y = ys[row]
@@ -56,12 +76,9 @@ def interpolate_heights(
             whole_u, whole_v = np.floor(u), np.floor(v)
             at[col] = np.int32(whole_v) * np.int32(stride) + np.int32(whole_u)
             right[col], down[col] = u - whole_u, v - whole_v
+        fetch_corners(flat, stride, at, above, below)
         for col in range(count):
-            first = _index(at[col])
-            a, b = flat[first], flat[first + _NEXT]
-            c, d = flat[first + stride], flat[first + stride + _NEXT]
-            upper, lower = a + right[col] * (b - a), c + right[col] * (d - c)
-            out[row, col] = upper + down[col] * (lower - upper)
+            out[row, col] = between(above, below, _index(2 * col), right[col], down[col])
         if has_voids:
             for col in range(count):
                 if np.isnan(out[row, col]):
@@ -101,6 +118,37 @@ def evaluate_lattice(terms: Array, xs: Array, ys: Array, zs: Array, out: Array) 
 
 
 @compiled
+def fill_lookup(
+    terms: Array, xs: Array, ys: Array, to_cell: Array, cells: Array, has_voids: bool, out: Array
+) -> None:
+    heights = np.zeros((len(ys), len(xs)), np.float32)
+    if cells.size:
+        interpolate_heights(to_cell, xs, ys, cells, has_voids, heights)
+    evaluate_lattice(terms, xs, ys, heights, out)
+
+
+@compiled
+def bilinear_in_strips(
+    values: Array,
+    terms: Array,
+    xs: Array,
+    ys: Array,
+    to_cell: Array,
+    cells: Array,
+    left: int,
+    top: int,
+    rounds: bool,
+    out: Array,
+) -> None:
+    """`fill_lookup` and `bilinear` for a cell that is all inside, a few rows at a time to stay in cache."""
+    for start in range(0, len(ys), _STRIP_ROWS):
+        strip = ys[start : start + _STRIP_ROWS]
+        lookup = np.empty((2, len(strip), len(xs)), np.float32)
+        fill_lookup(terms, xs, strip, to_cell, cells, False, lookup)
+        bilinear(values, lookup, left, top, None, rounds, out, start)
+
+
+@compiled
 def mark_inside(lookup: Array, box: Box, inside: Array) -> tuple[int, int, int, int]:
     """Marks the coordinates within a box, and returns the first and last whole pixel they reach."""
     far = np.int32(2**30)
@@ -131,32 +179,34 @@ def nearest(values: Array, lookup: Array, left: int, top: int, inside: Array, ou
 
 @compiled
 def bilinear(
-    values: Array, lookup: Array, left: int, top: int, inside: Array, rounds: bool, out: Array
+    values: Array,
+    lookup: Array,
+    left: int,
+    top: int,
+    inside: Array | None,
+    rounds: bool,
+    out: Array,
+    start: int,
 ) -> None:
-    stride, count = _index(values.shape[2]), inside.shape[1]
-    at, right, down = np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32)
-    corners = np.empty((4, count), values.dtype)
+    """Into the rows of ``out`` from ``start``."""
+    stride, count = _index(values.shape[2]), lookup.shape[2]
+    at, right, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
+    above, below = np.empty(2 * count, values.dtype), np.empty(2 * count, values.dtype)
     shift_x, shift_y = np.float32(left + 0.5), np.float32(top + 0.5)
-    for row in range(inside.shape[0]):
-        # Three passes, so that only the fetching of corners is left unvectorised.
+    for row in range(lookup.shape[1]):
         for col in range(count):
-            x = lookup[0, row, col] - shift_x if inside[row, col] else _ZERO
-            y = lookup[1, row, col] - shift_y if inside[row, col] else _ZERO
+            x, y = lookup[0, row, col] - shift_x, lookup[1, row, col] - shift_y
+            if inside is not None:
+                x, y = x if inside[row, col] else _ZERO, y if inside[row, col] else _ZERO
             whole_x, whole_y = np.floor(x), np.floor(y)
             at[col] = np.int32(whole_y) * np.int32(stride) + np.int32(whole_x)
             right[col], down[col] = x - whole_x, y - whole_y
         for band in range(len(values)):
-            flat = values[band].reshape(-1)
+            fetch_corners(values[band], stride, at, above, below)
+            line = out[band, start + row]
             for col in range(count):
-                first = _index(at[col])
-                corners[0, col], corners[1, col] = flat[first], flat[first + _NEXT]
-                corners[2, col], corners[3, col] = flat[first + stride], flat[first + stride + _NEXT]
-            for col in range(count):
-                a, b = corners[0, col] * _ONE, corners[1, col] * _ONE
-                c, d = corners[2, col] * _ONE, corners[3, col] * _ONE
-                upper, lower = a + right[col] * (b - a), c + right[col] * (d - c)
-                value = upper + down[col] * (lower - upper)
-                out[band, row, col] = np.rint(value) if rounds else value
+                value = between(above, below, _index(2 * col), right[col], down[col])
+                line[col] = np.rint(value) if rounds else value
 
 
 @compiled
@@ -173,29 +223,44 @@ def filtered(
     out: Array,
 ) -> None:
     """Any separable filter, as tables ``(phase, tap)``. Invalid pixels give their weight to the others."""
-    phases, taps_x, taps_y = np.float32(len(across) - 1), _index(across.shape[1]), _index(down.shape[1])
+    stride, count, phases = values.shape[2], inside.shape[1], np.float32(len(across) - 1)
+    taps_x, taps_y = across.shape[1], down.shape[1]
+    at, phase_x, phase_y = np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count, np.uint32)
+    totals, weights = np.full(count, values[0, 0, 0] * _ZERO), np.ones(count, np.float32)
+    shift_x, shift_y = np.float32(left + taps_x // 2 - 0.5), np.float32(top + taps_y // 2 - 0.5)
     for row in range(inside.shape[0]):
-        for col in range(inside.shape[1]):
-            if not inside[row, col]:
-                continue
-            x, y = lookup[0, row, col] - _HALF, lookup[1, row, col] - _HALF
+        for col in range(count):
+            x = lookup[0, row, col] - shift_x if inside[row, col] else _ZERO
+            y = lookup[1, row, col] - shift_y if inside[row, col] else _ZERO
             whole_x, whole_y = np.floor(x), np.floor(y)
-            phase_x, phase_y = _index((x - whole_x) * phases + _HALF), _index((y - whole_y) * phases + _HALF)
-            first_x = _index(int(whole_x) - left + 1 - across.shape[1] // 2)
-            first_y = _index(int(whole_y) - top + 1 - down.shape[1] // 2)
-            for band in range(len(values)):
-                total, weight = values[0, 0, 0] * _ZERO, _ZERO
-                for j in range(taps_y):
-                    line, line_weight = values[0, 0, 0] * _ZERO, _ZERO
-                    for i in range(taps_x):
-                        line += across[phase_x, i] * values[band, first_y + j, first_x + i]
-                        if valid is not None:
-                            line_weight += across[phase_x, i] * valid[first_y + j, first_x + i]
-                    total += down[phase_y, j] * line
-                    weight += down[phase_y, j] * line_weight
-                if valid is not None:
-                    total /= weight
+            at[col] = np.int32(whole_y) * np.int32(stride) + np.int32(whole_x)
+            phase_x[col] = np.int32((x - whole_x) * phases + _HALF) * np.int32(taps_x)
+            phase_y[col] = np.int32((y - whole_y) * phases + _HALF) * np.int32(taps_y)
+        if valid is not None:
+            _weigh(valid.view(np.uint8), at, across, phase_x, down, phase_y, weights)
+        for band in range(len(values)):
+            _weigh(values[band], at, across, phase_x, down, phase_y, totals)
+            if valid is not None:
+                for col in range(count):
+                    totals[col] = totals[col] / weights[col] if inside[row, col] else _ZERO
+            for col in range(count):
+                total = totals[col]
                 out[band, row, col] = min(max(np.rint(total), limits[1]), limits[2]) if limits[0] else total
+
+
+@compiled
+def _weigh(
+    plane: Array, at: Array, across: Array, phase_x: Array, down: Array, phase_y: Array, totals: Array
+) -> None:
+    stride = plane.shape[1]
+    totals[:] = 0
+    for j in range(0, down.shape[1], SIDE):
+        for i in range(0, across.shape[1], SIDE):
+            for col in range(len(at)):
+                first = at[col] + j * stride + i
+                totals[col] += block_sum(
+                    plane, first, stride, across, phase_x[col] + i, down, phase_y[col] + j
+                )
 
 
 @compiled

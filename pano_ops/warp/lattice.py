@@ -5,6 +5,7 @@ Cells are cut from a fixed tiling of the whole output, so no pixel depends on th
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,25 @@ _CELLS_AT_ONCE = 256
 _SAMPLES = np.array([-1, -(3**-0.5), 0, 3**-0.5, 1])
 _POWERS = _SAMPLES[:, None] ** np.arange(3)
 _TO_TERMS = np.linalg.inv(_POWERS[::2])
+_NO_RELIEF = np.zeros((2, 3, 3), np.float32), np.zeros((0, 0), np.float32)
+
+
+class Lattice(NamedTuple):
+    """A cell's polynomials in x, y and height, each of which runs from -1 to 1."""
+
+    terms: Array
+    xs: Array
+    ys: Array
+    to_cell: Array
+    cells: Array
+    has_voids: bool
+
+    def reach(self) -> Window:
+        """Holds every pixel of the lookup: no term can add more than its own size."""
+        middle = self.terms[:, 0, 0, 0]
+        most = np.abs(self.terms).sum(axis=(1, 2, 3)) - np.abs(middle)
+        cols, rows = np.array([middle - most, middle + most]).T
+        return Window.around(cols, rows, margin=1)
 
 
 class _Ground(NamedTuple):
@@ -57,21 +77,26 @@ class Cell:
         """Source (col, row) as float32 ``(2, height, width)`` in a level's pixels, and their origin."""
         if self.terms is None or self.ground is None:
             return self._exact_lookup(level)
-        xs, ys = self._axes()
-        heights = np.zeros(self.window.shape, np.float32)
-        if (cells := self.ground.cells) is not None and self.ground.terms is not None:
-            middle, half = _middle_and_half(self.ground)
-            cells = (cells - np.float32(middle)) / np.float32(half)
-            has_voids = bool(np.isnan(cells).any())
-            kernels.interpolate_heights(
-                self.ground.terms.astype(np.float32), xs, ys, cells, has_voids, heights
-            )
+        lattice, origin = self.lattice(level)
+        lookup = np.empty((2, *self.window.shape), np.float32)
+        kernels.fill_lookup(*lattice, lookup)
+        return lookup, origin
+
+    def lattice(self, level: int) -> tuple[Lattice, tuple[int, int]]:
+        """What the compiled loops make the lookup from, and its origin. Only for a cell with ``terms``."""
+        assert self.terms is not None and self.ground is not None
         terms = self.terms / 2**level
         origin = np.floor(terms[:, 0, 0, 0])
         terms[:, 0, 0, 0] -= origin
-        lookup = np.empty((2, *self.window.shape), np.float32)
-        kernels.evaluate_lattice(terms.astype(np.float32), xs, ys, heights, lookup)
-        return lookup, (int(origin[0]), int(origin[1]))
+        to_cell, cells = _NO_RELIEF
+        if self.ground.cells is not None and self.ground.terms is not None:
+            middle, half = _middle_and_half(self.ground)
+            to_cell = self.ground.terms.astype(np.float32)
+            cells = (self.ground.cells - np.float32(middle)) / np.float32(half)
+        lattice = Lattice(
+            terms.astype(np.float32), *self._axes(), to_cell, cells, bool(np.isnan(cells).any())
+        )
+        return lattice, (int(origin[0]), int(origin[1]))
 
     def quality(self) -> Array:
         assert self.quality_terms is not None
@@ -82,8 +107,7 @@ class Cell:
 
     def _axes(self) -> tuple[Array, Array]:
         height, width = self.window.shape
-        xs, ys = ((2 * np.arange(count, dtype=np.float32) + 1) / count - 1 for count in (width, height))
-        return xs, ys
+        return _centres(width), _centres(height)
 
     def _exact_lookup(self, level: int) -> tuple[Array, tuple[int, int]]:
         left, top, right, bottom = self.window
@@ -173,6 +197,11 @@ def _grounds(view: View, cols: Floats, rows: Floats) -> list[_Ground | None]:
         low, high = (float(extreme.reduce(cells, axis=None)) for extreme in (np.fmin, np.fmax))
         grounds.append(_Ground(low, high, cells, own_terms, 2 * slip))
     return grounds
+
+
+@lru_cache(maxsize=256)
+def _centres(count: int) -> Array:
+    return (2 * np.arange(count, dtype=np.float32) + 1) / count - 1
 
 
 def _middle_and_half(ground: _Ground) -> tuple[float, float]:

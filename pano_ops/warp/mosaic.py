@@ -1,21 +1,16 @@
-"""The lazy arrays of a mosaic."""
+"""The Dask tasks of a mosaic."""
 
 import operator
 import uuid
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask.array as da
-import numpy as np
-from dask.highlevelgraph import HighLevelGraph
-
 from pano_ops.arrays import Size, Window
 from pano_ops.warp.guides import planned
-from pano_ops.warp.pyramid import Layout
 from pano_ops.warp.sketch import reduction, sketched
 from pano_ops.warp.tile import Style, painted
+from pano_ops.warp.tiled import Tiled
 from pano_ops.warp.view import View
 
 
@@ -27,11 +22,8 @@ class Mosaic:
     size: Size
     style: Style
 
-    def lazy(self, tile_side: int) -> tuple[da.Array, da.Array, da.Array | None]:
-        """Values ``(band, row, col)``, where they are valid, and their sources if the style asks for them.
-
-        Each tile's task carries only its own views. A blended mosaic is first planned on coarse sketches.
-        """
+    def tiled(self, tile_side: int) -> Tiled:
+        """Each tile's task carries only its own views. A blended mosaic is first planned on sketches."""
         assert self.views[0].pyramid
         layout, whole = self.views[0].pyramid.source.layout, Window(0, 0, *self.size)
         shown = {number: view for number, view in enumerate(self.views, 1) if view.window.area}
@@ -48,7 +40,7 @@ class Mosaic:
             )
             for block, views in touching.items()
         }
-        return tiled_arrays(tasks, planning, self.size, tile_side, layout, self.style.sources)
+        return Tiled(tasks, planning, self.size, tile_side, layout, self.style.sources)
 
     def _planning(self, views: dict[int, View], guide: str) -> dict[Any, Any]:
         style = self.style
@@ -64,30 +56,3 @@ class Mosaic:
         }
         tasks[plan] = (partial(planned, factor, style.balance, style.feather_px), list(tasks))
         return tasks | {(guide, number): (operator.getitem, plan, at) for at, number in enumerate(views)}
-
-
-def tiled_arrays(
-    tiles: Mapping[Window, Any],
-    others: dict[Any, Any],
-    size: Size,
-    side: int,
-    layout: Layout,
-    has_sources: bool,
-) -> tuple[da.Array, da.Array, da.Array | None]:
-    """The parts of ``Tile`` as arrays, from each tile's Dask task and the ``others`` that those need."""
-    warp, chunks = f"warp-{uuid.uuid4().hex}", da.core.normalize_chunks(side, size[::-1])
-    tasks = others | {(warp, tile.top // side, tile.left // side): task for tile, task in tiles.items()}
-
-    def array(part: int, dtype: Any, *bands: tuple[int]) -> da.Array:
-        name, places = f"part{part}-{warp}", np.ndindex(*map(len, chunks))
-        layer: dict[Any, Any] = {
-            (name, *[0] * len(bands), *place): (operator.getitem, (warp, *place), part) for place in places
-        }
-        graph = HighLevelGraph({warp: tasks, name: layer}, {warp: set(), name: {warp}})
-        return da.Array(graph, name, (*bands, *chunks), meta=np.empty((0,) * (2 + len(bands)), dtype))
-
-    return (
-        array(0, layout.dtype, (layout.bands,)),
-        array(1, bool),
-        array(2, np.uint16) if has_sources else None,
-    )

@@ -14,8 +14,30 @@ def resample(cell: Cell, resampling: str) -> Pixels | None:
     """None if the cell shows nothing. Invalid pixels hold anything."""
     assert cell.view.pyramid
     shrinking = filters.shrinking(resampling, cell.scale)
+    is_plain = resampling == "bilinear" and not any(shrinking.blur) and cell.terms is not None
+    if is_plain and (pixels := _interior(cell, cell.view.pyramid, shrinking.level)):
+        return pixels
     lookup, origin = cell.lookup(shrinking.level)
     return _through(lookup, origin, cell.view.pyramid, resampling, shrinking)
+
+
+def _interior(cell: Cell, pyramid: Pyramid, level: int) -> Pixels | None:
+    """The usual case, which needs no masks: the whole cell has heights, and lies on valid pixels."""
+    (lattice, origin), layout = cell.lattice(level), pyramid.source.layout
+    reach = lattice.reach().grown(1)
+    window = reach.moved(*origin)
+    if (
+        lattice.has_voids
+        or window.overlap(layout.window(level)) != window
+        or reach.area > 4 * cell.window.area
+    ):
+        return None
+    values, valid = pyramid.read(level, window)
+    if valid is not None:
+        return None
+    out = np.empty((layout.bands, *cell.window.shape), layout.dtype)
+    kernels.bilinear_in_strips(values, *lattice[:5], reach.left, reach.top, layout.dtype.kind != "f", out)
+    return Pixels(out, None)
 
 
 def _through(
@@ -48,7 +70,7 @@ def _through(
     if resampling == "nearest":
         kernels.nearest(values, *where, out)
     elif resampling == "bilinear" and valid is None and not any(shrinking.blur):
-        kernels.bilinear(values, *where, limits[0], out)
+        kernels.bilinear(values, *where, limits[0], out, 0)
     else:
         kernels.filtered(values, valid, *where, across, down, limits, out)
     return Pixels(out, inside)

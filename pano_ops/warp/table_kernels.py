@@ -3,11 +3,10 @@
 import numpy as np
 
 from pano_ops.arrays import Array, Size
-from pano_ops.warp.kernels import Limits, compiled
+from pano_ops.warp.kernels import Limits, between, compiled, fetch_corners
 
 _STEPS = 128  # fractions run from 0 to this, inclusive
 _index = np.uint64
-_NEXT = np.uint64(1)
 _UNIT = np.float32(1 / _STEPS)
 
 
@@ -100,22 +99,18 @@ def bilinear(
     out_stride: int,
     rounding: np.float32,
 ) -> None:
-    corners, below = np.empty((4, places.shape[1]), source.dtype), _index(stride)
+    width = places.shape[1]
+    firsts, above, below = np.empty(width, np.uint32), np.empty(2 * width, source.dtype), np.empty(2 * width, source.dtype)
     for run in range(len(runs)):
         row, start, end = runs[run, 0], runs[run, 1], runs[run, 2]
         at, parts = places[row, start:end].reshape(-1), fractions[row, start:end].reshape(-1)
         line = out[row * out_stride + start : row * out_stride + end]
-        # Two passes, so that only the fetching of corners is left unvectorised.
         for i in range(len(line)):
-            first = _index(at[2 * i + 1]) * below + _index(at[2 * i])
-            corners[0, i], corners[1, i] = source[first], source[first + _NEXT]
-            corners[2, i], corners[3, i] = source[first + below], source[first + below + _NEXT]
+            firsts[i] = np.uint32(at[2 * i + 1]) * np.uint32(stride) + at[2 * i]
+        fetch_corners(source, _index(stride), firsts[: len(line)], above, below)
         for i in range(len(line)):
             right, down = np.float32(parts[2 * i]) * _UNIT, np.float32(parts[2 * i + 1]) * _UNIT
-            a, b = np.float32(corners[0, i]), np.float32(corners[1, i])
-            c, d = np.float32(corners[2, i]), np.float32(corners[3, i])
-            upper, lower = a + right * (b - a), c + right * (d - c)
-            line[i] = upper + down * (lower - upper) + rounding
+            line[i] = between(above, below, _index(2 * i), right, down) + rounding
 
 
 @compiled

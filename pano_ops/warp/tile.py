@@ -115,6 +115,9 @@ def _best_views(tile: Tile, pieces: Iterable[_Piece], style: Style, is_contest: 
             continue
         if (pixels := resample(cell, style.resampling)) is None:
             continue
+        if pixels.valid is None and not (is_contest or guide or style.sources or style.hidden == "mask"):
+            tile.values[:, *here], tile.valid[here] = pixels.values[:, *there], True
+            continue
         wins, behind = pixels.mask()[there], _hidden(cell, style)
         if behind is not None and style.hidden == "mask":
             wins = wins & ~behind[there]

@@ -1,0 +1,32 @@
+"""Settings of a whole process, which suit the command and which the library leaves to its host."""
+
+import ctypes
+import gc
+import importlib
+import os
+import sys
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # in glibc's malloc.h
+_BLAS = "scipy.linalg.cython_blas"
+
+
+def tune() -> None:
+    # Matrices here are small, and Dask has the threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # importing makes many objects and no garbage
+    # glibc hands each tile's arrays back to the system, and the next tile faults them in again.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_TRIM_THRESHOLD, 64 * 2**20)
+        mallopt(_MMAP_THRESHOLD, 16 * 2**20)
+
+
+def load_numba() -> None:
+    """Numba would import SciPy's linear algebra, a tenth of our start, for functions that we do not use."""
+    if "scipy.linalg" in sys.modules:
+        return
+    importlib.import_module("numba")
+    sys.modules[_BLAS] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("numba.np.arraymath")
+    finally:
+        del sys.modules[_BLAS]
