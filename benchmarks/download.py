@@ -14,7 +14,7 @@ from pyproj import Transformer
 
 from benchmarks.timing import PANO, timed, typical
 from pano_ops.arrays import Array, Floats, Window
-from pano_ops.io.camera_json import read_fit
+from pano_ops.io.cameras.own import read_fit
 from pano_ops.simulate.delivery import write_pieces
 from pano_ops.simulate.shifts import patch_shifts
 from pano_ops.simulate.sweep import Sweep
@@ -56,14 +56,16 @@ def _write_inputs(folder: Path) -> None:
     ground = np.full(_GROUND_SHAPE, 128, np.int16)
     for side in (2, 8, 32, 256):
         coarse = rng.integers(-35, 36, np.floor_divide(_GROUND_SHAPE, side), np.int16)
-        ground += cv2.resize(coarse, _GROUND_SHAPE[::-1], interpolation=cv2.INTER_CUBIC)
+        ground += cv2.resize(coarse, _GROUND_SHAPE[::-1], interpolation=cv2.INTER_CUBIC).astype(
+            np.int16, copy=False
+        )
     truth = np.clip(ground, 20, 235).astype(np.uint8)
     _write(folder / "reference.tif", truth, _GROUND)
     cells = _GROUND * rasterio.Affine.scale(3)
     x, y = cells * np.meshgrid(*(np.arange(side // 3) + 0.5 for side in _GROUND_SHAPE[::-1]))
     _write(folder / "dem.tif", _hills(x, y).astype(np.float32), cells)
 
-    cols, rows = (np.arange(0, side + _LATTICE_PX, _LATTICE_PX, float) for side in _SWEEP.size)
+    cols, rows = (np.arange(0.0, side + _LATTICE_PX, _LATTICE_PX) for side in _SWEEP.size)
     lon, lat, _ = _SWEEP.ground(cols, rows[:, None], lambda *place: _hills(*_TO_MAP.transform(*place)))
     lattice = np.array(~_GROUND * _TO_MAP.transform(lon, lat)) - 0.5
 
@@ -105,7 +107,7 @@ def _from_truth_m(folder: Path) -> float:
             for y in np.arange(bottom + 10, top - 1000, 3000):
                 box = (x, y, x + 640, y + 640)
                 ours = made.read(1, window=made.window(*box), masked=True).reshape(64, 5, 64, 5)
-                valid = ~np.ma.getmaskarray(ours).any(axis=(1, 3))
+                valid = np.asarray(ours.count(axis=(1, 3)) == 25)
                 theirs = truth.read(1, window=truth.window(*box))
                 shifts.append(patch_shifts(theirs, ours.data.mean(axis=(1, 3)), valid))
     return 10 * float(np.percentile(np.linalg.norm(np.concatenate(shifts), axis=1), 95))

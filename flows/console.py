@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any
 
 from pano_ops import progress
-from pano_ops.io.cells import as_text
+from pano_ops.io.text.cells import as_text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 

@@ -69,10 +69,10 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a camera to control points, or find them on a reference. No starting values are needed."""
-    from pano_ops.io.camera_json import claim_camera
+    from pano_ops.io.cameras.own import claim_camera
     from pano_ops.io.output import spare_inputs
     from pano_ops.io.paths import located
-    from pano_ops.io.points_out import claim_points
+    from pano_ops.io.points.out import claim_points
     from pano_ops.steps.cameras import sidecar
     from pano_ops.steps.report import claim_report
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from pano_ops.errors import InputError, blaming, unknown
-from pano_ops.io.camera_json import claim_camera
-from pano_ops.io.cameras import read_camera
-from pano_ops.io.footage import open_footage
+from pano_ops.io.cameras.own import claim_camera
+from pano_ops.io.cameras.read import read_camera
+from pano_ops.io.footage.read import open_footage
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.work import Work

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import pano_ops
-from pano_ops.io.cameras import split_choice
-from pano_ops.io.footage import open_footage
+from pano_ops.io.cameras.read import split_choice
+from pano_ops.io.footage.read import open_footage
 from pano_ops.io.paths import fingerprint, located, matching_in
-from pano_ops.io.stac_out import Product, Source, write_catalogue
+from pano_ops.io.stac.write import Product, Source, write_catalogue
 from pano_ops.io.work import key_of
 from pano_ops.steps.footage import ingest_footage
 

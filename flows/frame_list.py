@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from pano_ops.errors import InputError
-from pano_ops.io.delivery import frame_name, grouped
 from pano_ops.io.paths import existing, located, matching, matching_in
+from pano_ops.io.usgs.delivery import frame_name, grouped
 
 from .job import MOST_FRAMES, Frame, Job, Search
 
@@ -60,7 +60,7 @@ def _files(pattern: str) -> list[Path]:
 
 
 def _searched(search: Search) -> list[tuple[Frame, datetime | None]]:
-    from pano_ops.io.stac_in import read_frames
+    from pano_ops.io.stac.read import read_frames
 
     found = []
     for item in read_frames(search.stac, asset=search.asset, bbox=search.bbox, dates=search.dates):

@@ -27,8 +27,8 @@ def ingest(
     overwrite: Overwrite = False,
 ) -> None:
     """Stream images and footage into chunked zarr stores."""
-    from pano_ops.io.delivery import frame_name, is_archive
     from pano_ops.io.paths import distinct_stems, located
+    from pano_ops.io.usgs.delivery import frame_name, is_archive
 
     frames = [sources] if stitch else [[source] for source in sources]
     names = [f"{frame_name(frame)}.tar" if is_archive(frame[0]) else frame[0] for frame in frames]

@@ -16,7 +16,7 @@ from pydantic import (
 
 from pano_ops.errors import InputError, unknown
 from pano_ops.io.paths import PathLike, located
-from pano_ops.io.text import shown
+from pano_ops.io.text.read import shown
 
 
 def beside_job(text: str, info: ValidationInfo) -> str:

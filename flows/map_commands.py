@@ -112,7 +112,7 @@ def ortho(
 ) -> None:
     """Orthorectify images into one Cloud-Optimized GeoTIFF or zarr map."""
     process.load_numba()
-    from pano_ops.io.maps import claim_map
+    from pano_ops.io.maps.write import claim_map
     from pano_ops.io.output import spare_inputs
     from pano_ops.steps.ortho import planned_map
 

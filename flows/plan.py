@@ -13,17 +13,17 @@ from pano_ops.archive.frames import Order, Site
 from pano_ops.archive.mapping import Wanted
 from pano_ops.errors import InputError, blaming
 from pano_ops.geodesy import crs as crs_
-from pano_ops.io.delivery import frame_name, is_archive
 from pano_ops.io.dem import dem_files
-from pano_ops.io.maps import SUFFIXES, claim_map
+from pano_ops.io.maps.sheet_index import claim_index
+from pano_ops.io.maps.write import SUFFIXES, claim_map
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, StorageError, distinct_stems, existing, fingerprint, located
 from pano_ops.io.reference import Reference, reference_files
 from pano_ops.io.report_file import claim_report
-from pano_ops.io.sheet_index import claim_index
-from pano_ops.io.stac_out import claim_catalogue
+from pano_ops.io.stac.write import claim_catalogue
+from pano_ops.io.text.yaml_file import read_yaml
+from pano_ops.io.usgs.delivery import frame_name, is_archive
 from pano_ops.io.work import Work, key_of
-from pano_ops.io.yaml_file import read_yaml
 from pano_ops.steps.ground import Ground
 from pano_ops.steps.ortho import style_of
 

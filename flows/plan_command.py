@@ -52,7 +52,7 @@ def _of_frames(plan: "Plan") -> dict[str, Any]:
 
 
 def _of_footage(plan: "FootagePlan") -> dict[str, Any]:
-    from pano_ops.io.footage import open_footage
+    from pano_ops.io.footage.read import open_footage
 
     clip = open_footage(plan.job.footage, fps=plan.job.fps)
     pixels = clip.count * math.prod(clip.size)

@@ -18,7 +18,7 @@ from pano_ops.archive.report import report_run
 from pano_ops.archive.runner import Runner, patiently
 from pano_ops.errors import InputError
 from pano_ops.io.paths import located
-from pano_ops.io.stac_out import Product, Source, write_catalogue
+from pano_ops.io.stac.write import Product, Source, write_catalogue
 from pano_ops.io.work import key_of
 from pano_ops.surfaces.grid import Grid
 

@@ -10,7 +10,7 @@ from pano_ops.fit import screening
 from pano_ops.fit.points import Points
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import OwnFrame
-from pano_ops.io.points import read_points
+from pano_ops.io.points.read import read_points
 from pano_ops.steps.cameras import as_camera
 from pano_ops.steps.control import with_heights
 from pano_ops.steps.ground import Ground

@@ -174,8 +174,8 @@ def _interior_text(summary: Mapping[str, Any], parameters: Mapping[str, float]) 
 
 
 def _is_boards(images: list[str], board: str | None) -> bool:
-    from pano_ops.io.corner_table import is_corner_table
     from pano_ops.io.paths import located
+    from pano_ops.io.points.corner_table import is_corner_table
 
     return board is not None or (located(images[0]).is_file() and is_corner_table(images[0]))
 
@@ -210,7 +210,7 @@ def _calibrated(
     tables: Sequence[str] = (),
     text: Callable[[Mapping[str, Any], Mapping[str, float]], str] = fit_text.calibration,
 ) -> None:
-    from pano_ops.io.camera_json import claim_camera
+    from pano_ops.io.cameras.own import claim_camera
     from pano_ops.io.output import spare_inputs
     from pano_ops.io.paths import located
     from pano_ops.steps.cameras import sidecar

@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from pano_ops.fit.block_report import Adjustment
     from pano_ops.fit.report import Fit
     from pano_ops.io.adjustment import write_adjustment
-    from pano_ops.io.camera_json import write_camera
-    from pano_ops.io.cameras import read_camera
-    from pano_ops.io.maps import write_map
-    from pano_ops.io.points import read_points
-    from pano_ops.io.points_out import write_points
-    from pano_ops.steps.adjust import adjust
+    from pano_ops.io.cameras.own import write_camera
+    from pano_ops.io.cameras.read import read_camera
+    from pano_ops.io.maps.write import write_map
+    from pano_ops.io.points.out import write_points
+    from pano_ops.io.points.read import read_points
+    from pano_ops.steps.blocks.adjust import adjust
     from pano_ops.steps.calibrate import calibrate_boards, calibrate_fisheye, calibrate_ring
     from pano_ops.steps.catalogue import catalogue
     from pano_ops.steps.dewarp import dewarp, write_dewarped
@@ -70,7 +70,7 @@ _HOMES = {
     "dewarp": "steps.dewarp",
     "write_dewarped": "steps.dewarp",
     "Adjustment": "fit.block_report",
-    "adjust": "steps.adjust",
+    "adjust": "steps.blocks.adjust",
     "write_adjustment": "io.adjustment",
     "calibrate_frame": "steps.interior",
     "export_rpcs": "steps.export",
@@ -79,11 +79,11 @@ _HOMES = {
     "locate": "steps.measure",
     "ortho": "steps.ortho",
     "project": "steps.measure",
-    "read_camera": "io.cameras",
-    "read_points": "io.points",
-    "write_camera": "io.camera_json",
-    "write_map": "io.maps",
-    "write_points": "io.points_out",
+    "read_camera": "io.cameras.read",
+    "read_points": "io.points.read",
+    "write_camera": "io.cameras.own",
+    "write_map": "io.maps.write",
+    "write_points": "io.points.out",
     "write_report": "steps.report",
     "catalogue": "steps.catalogue",
 }

@@ -83,7 +83,7 @@ def test_a_job_maps_a_download_and_leaves_a_clouded_frame_out(pano, strip, tmp_p
     assert "made without DS1105-9001DF002" in " ".join(done.err.split())
     shifts = shifts_px("out/mosaic.tif", strip / "truth_east_end.tif")
     assert len(shifts) > 150
-    assert np.percentile(shifts, 95) <= 0.2
+    assert np.percentile(shifts, 95) <= 0.15
     fit = json.loads((tmp_path / f"out/frames/{FRAME_ID}.camera.json").read_text())["fit"]
     assert (fit["verdict"], fit["bend"]["kept"]) == ("good", False)
     assert fit["check"]["ends"]["points"] > 10
@@ -102,7 +102,7 @@ def test_the_steps_run_alone_and_the_points_can_be_edited(pano, strip, tmp_path)
     found = json.loads(pano(*command).out)
     assert found["verdict"] == "good"
     assert found["matching"]["moved_m"] > 20_000
-    assert from_truth_px(strip, "f.zarr", "f.camera.json", tmp_path) <= 0.2
+    assert from_truth_px(strip, "f.zarr", "f.camera.json", tmp_path) <= 0.15
     assert (tmp_path / "f.report.html").exists()
 
     # QGIS takes the CRS from the first line and the first five columns of the rest, by position.

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from pano_ops.detect.boards import find_board
+from pano_ops.detect.lens.boards import find_board
 from pano_ops.errors import InputError
 from pano_ops.fit.boards import BoardView, calibrate
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from pano_ops.detect.circle import find_circles
+from pano_ops.detect.lens.circle import find_circles
 from pano_ops.errors import InputError
 
 

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from pano_ops.detect.ring import find_marks
+from pano_ops.detect.lens.ring import find_marks
 from pano_ops.errors import InputError
 from pano_ops.io.ring_sheet import write_ring
 

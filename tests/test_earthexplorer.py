@@ -13,12 +13,12 @@ import pytest
 import shapely
 
 from pano_ops import InputError
-from pano_ops.io import earthexplorer
-from pano_ops.io.earthexplorer import listing_for, read_listings
-from pano_ops.io.sheet_dates import read_days
-from pano_ops.io.stac_in import read_frames
-from pano_ops.io.stac_quad import footprint
-from pano_ops.io.usgs_ids import parse_id
+from pano_ops.io.stac.quad import footprint
+from pano_ops.io.stac.read import read_frames
+from pano_ops.io.text.sheet_dates import read_days
+from pano_ops.io.usgs import earthexplorer
+from pano_ops.io.usgs.earthexplorer import listing_for, read_listings
+from pano_ops.io.usgs.ids import parse_id
 from pano_ops.steps.catalogue import catalogue
 
 IDS = [f"DS1105-1071DF00{number}" for number in range(1, 6)]

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import pano_ops
 from pano_ops import InputError
-from pano_ops.io.fiducials import read_fiducials
+from pano_ops.io.points.fiducials import read_fiducials
 from pano_ops.steps.interior import calibrate_frame
 
 FOCAL_MM, PRINCIPAL_MM = 152.85, (0.31, -0.22)

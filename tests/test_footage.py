@@ -23,11 +23,11 @@ from PIL import Image
 
 from pano_ops import InputError, ingest, progress
 from pano_ops.arrays import Pixels
-from pano_ops.io.colour import FULL, LIMITED, Colour
-from pano_ops.io.footage import is_footage, open_footage
-from pano_ops.io.overlap import overlapped
+from pano_ops.io.footage.colour import FULL, LIMITED, Colour
+from pano_ops.io.footage.overlap import overlapped
+from pano_ops.io.footage.read import is_footage, open_footage
+from pano_ops.io.footage.timing import Timed, in_order
 from pano_ops.io.stills import read_orientation, write_still
-from pano_ops.io.timing import Timed, in_order
 from pano_ops.steps.footage import claim_footage, ingest_footage, warp_lazily, write_footage
 
 SIZE = (64, 48)
@@ -195,7 +195,7 @@ class TestSources:
     def test_stills_do_not_load_ffmpeg(self, tmp_path):
         stills = make_stills(tmp_path / "stills", ["1.png", "2.png"])
         code = (
-            "import sys, pano_ops.steps.footage; from pano_ops.io.footage import *;"
+            "import sys, pano_ops.steps.footage; from pano_ops.io.footage.read import *;"
             "is_footage(sys.argv[1] + '/1.png'); open_footage(sys.argv[1]);"
             "sys.exit(bool({'av', 'xarray', 'zarr'} & set(sys.modules)))"
         )

@@ -61,6 +61,7 @@ def test_an_installed_copy_runs_the_demo(tmp_path, repository, source, request):
     assert error["blunders_found"] == [error["blunder_planted"]]
     assert error["fisheye"]["median_px"] < 0.25
     assert error["mirror"]["floor_rms_mm"] < 20
+    assert (error["download"]["verdict"], error["download"]["p95_px"] < 0.5) == ("good", True)
     assert error["block"]["check_rms_px"] < 1
     assert cog_validate(home / "my demo/out/mosaic.tif", quiet=True)[0]
     assert (home / "my demo/before_after.png").read_bytes().startswith(b"\x89PNG")

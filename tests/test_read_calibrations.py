@@ -13,8 +13,8 @@ from pano_ops import InputError, read_camera, write_camera
 from pano_ops.cameras import FisheyeCamera, FrameCamera
 from pano_ops.cameras.lens import POSE
 from pano_ops.geodesy.frames import MapFrame, OwnFrame
-from pano_ops.io.corner_table import is_corner_table, read_corners
-from pano_ops.io.lens_table import read_lens_table
+from pano_ops.io.cameras.lens_table import read_lens_table
+from pano_ops.io.points.corner_table import is_corner_table, read_corners
 
 FX, FY, CX, CY = 310.0, 305.0, 630.25, 470.75
 K = np.array([[FX, 0, CX], [0, FY, CY], [0, 0, 1]])

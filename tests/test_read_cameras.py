@@ -18,8 +18,8 @@ from rasterio.rpc import RPC
 from pano_ops import InputError, read_camera, write_camera
 from pano_ops.cameras import MODELS, FrameCamera, PanoramicCamera, RpcCamera
 from pano_ops.geodesy.frames import MapFrame, TangentFrame
-from pano_ops.io.camera_json import camera_from_dict, camera_to_dict, claim_camera
-from pano_ops.io.cameras import MissingCrs, image_camera
+from pano_ops.io.cameras.own import camera_from_dict, camera_to_dict, claim_camera
+from pano_ops.io.cameras.read import MissingCrs, image_camera
 from pano_ops.io.rasters import Raster
 from pano_ops.io.store import write_store
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS
 
 from pano_ops import InputError, read_points
-from pano_ops.io.text import read_text
-from pano_ops.io.yaml_file import read_yaml
+from pano_ops.io.text.read import read_text
+from pano_ops.io.text.yaml_file import read_yaml
 
 NAN = np.nan
 PLAIN = "id,col,row,lon,lat,z\né1,16433.25,237.5,-70.5125,-33.25,1361.098\nb,28.5,12034,-70.75,-33.5,-5\n"
@@ -335,6 +335,6 @@ def test_bad_yaml_is_refused(saved, text, message):
 
 
 def test_the_reader_imports_nothing_heavy():
-    code = "import sys, pano_ops.io.points, pano_ops.io.yaml_file; print(*sys.modules)"
+    code = "import sys, pano_ops.io.points.read, pano_ops.io.text.yaml_file; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"pandas", "xarray", "scipy", "rasterio", "yaml"} & set(loaded.split())

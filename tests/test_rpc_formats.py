@@ -12,7 +12,7 @@ from scenes import shifts_px, speckle, write_raster
 
 import pano_ops
 from pano_ops import InputError, read_camera
-from pano_ops.io.cameras import image_camera
+from pano_ops.io.cameras.read import image_camera
 
 XML = "RPC_PHR1B_P_201308051042194_SEN_690908101-001.XML"
 TERMS_A = "1 x y z xy xz yz xyz xx yy zz xxx xxy xxz xyy yyy yyz xzz yzz zzz"

@@ -14,16 +14,15 @@ import tifffile
 
 import pano_ops
 from pano_ops import InputError
-from pano_ops.detect.film import Film
-from pano_ops.detect.film_picture import find_picture
-from pano_ops.detect.piece_order import in_a_row
-from pano_ops.detect.scans import Scan
-from pano_ops.io.delivery import frame_name, grouped, is_archive
+from pano_ops.detect.film.layout import Film
+from pano_ops.detect.film.picture import find_picture
+from pano_ops.detect.film.piece_order import in_a_row
+from pano_ops.detect.film.scans import Scan
 from pano_ops.io.store import open_dataset
+from pano_ops.io.usgs.delivery import frame_name, grouped, is_archive
 from pano_ops.simulate.delivery import scan_pieces, write_pieces
 from pano_ops.steps.pieces import doubts_of, read_points_on
 from pano_ops.surfaces.ribbon import corners_of
-from pano_ops.warp import filters, kernels
 
 FRAME = "DS1105-9001DF001"
 HEIGHT, WIDTH = 160, 1200

@@ -22,14 +22,14 @@ from upath import UPath
 import pano_ops
 from pano_ops import InputError
 from pano_ops.arrays import Window
-from pano_ops.io import containers
-from pano_ops.io.footage import open_footage
+from pano_ops.io.footage import containers
+from pano_ops.io.footage.read import open_footage
 from pano_ops.io.images import open_image
 from pano_ops.io.output import Output
 from pano_ops.io.paths import StorageUnavailable, existing, fingerprint, located, matching
 from pano_ops.io.remote import Remote
 from pano_ops.io.store import read_stamp
-from pano_ops.io.text import read_text
+from pano_ops.io.text.read import read_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -322,7 +322,7 @@ class TestAddresses:
         assert path == located(path) == located(UPath(url)) == pickle.loads(pickle.dumps(path))
 
     def test_local_paths_load_no_client(self):
-        code = "import sys, pano_ops.io.text as t; t.read_text(t.__file__); print(*sys.modules)"
+        code = "import sys, pano_ops.io.text.read as t; t.read_text(t.__file__); print(*sys.modules)"
         loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
         assert not {"upath", "fsspec", "s3fs"} & set(loaded.stdout.split())
 

@@ -10,14 +10,14 @@ from scipy import ndimage
 
 import pano_ops
 from pano_ops import progress
-from pano_ops.detect import patches
-from pano_ops.detect.neighbours import agreeing
+from pano_ops.detect.matching import patches
+from pano_ops.detect.matching.neighbours import agreeing
 from pano_ops.errors import InputError
 from pano_ops.io.images import open_image
-from pano_ops.steps import seeds
+from pano_ops.steps.blocks import seeds
+from pano_ops.steps.blocks.ties import match_ties, seed_ties
 from pano_ops.steps.cameras import camera_for
 from pano_ops.steps.ground import Ground
-from pano_ops.steps.ties import match_ties, seed_ties
 from pano_ops.surfaces.terrain import FlatTerrain
 
 

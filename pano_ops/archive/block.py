@@ -10,7 +10,7 @@ from pano_ops.io.adjustment import write_adjustment
 from pano_ops.io.images import open_image
 from pano_ops.io.paths import StorageError, fingerprint, located
 from pano_ops.io.work import key_of
-from pano_ops.steps.adjust import adjust
+from pano_ops.steps.blocks.adjust import adjust
 from pano_ops.steps.cameras import sidecar
 
 log = logging.getLogger(__name__)

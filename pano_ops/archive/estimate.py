@@ -14,12 +14,12 @@ from pano_ops.arrays import Floats, Size, Window, stack, wrapped
 from pano_ops.cameras import Camera
 from pano_ops.errors import InputError, blaming
 from pano_ops.geodesy import crs as crs_
-from pano_ops.io.delivery import is_archive
+from pano_ops.io.cameras.presets import read_preset
 from pano_ops.io.images import open_image
 from pano_ops.io.paths import existing
-from pano_ops.io.points import read_points
-from pano_ops.io.presets import read_preset
+from pano_ops.io.points.read import read_points
 from pano_ops.io.store import Store
+from pano_ops.io.usgs.delivery import is_archive
 from pano_ops.steps import checks
 from pano_ops.steps.control import with_crs
 from pano_ops.surfaces.terrain import DemTerrain

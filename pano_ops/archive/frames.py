@@ -11,11 +11,11 @@ from pano_ops.archive.scans import stored
 from pano_ops.cameras import Camera
 from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit.verdict import FAILED
-from pano_ops.io.camera_json import camera_from_dict, camera_to_dict, write_camera
-from pano_ops.io.cameras import split_choice
+from pano_ops.io.cameras.own import camera_from_dict, camera_to_dict, write_camera
+from pano_ops.io.cameras.read import split_choice
 from pano_ops.io.images import open_image, trimmed
 from pano_ops.io.paths import fingerprint, located
-from pano_ops.io.points_out import write_points
+from pano_ops.io.points.out import write_points
 from pano_ops.io.store import Store
 from pano_ops.io.work import Work, key_of
 from pano_ops.steps import checks

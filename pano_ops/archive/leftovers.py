@@ -5,9 +5,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 from pano_ops.errors import InputError
-from pano_ops.io.maps import claim_map
+from pano_ops.io.maps.sheet_index import claim_index
+from pano_ops.io.maps.write import claim_map
 from pano_ops.io.paths import StorageError, exists, is_remote, matching_in
-from pano_ops.io.sheet_index import claim_index
 from pano_ops.io.work import Work, key_of
 
 STORES = key_of("stores")

@@ -18,9 +18,9 @@ from pano_ops.arrays import Window
 from pano_ops.errors import InputError
 from pano_ops.fit.verdict import FAILED
 from pano_ops.geodesy import crs as crs_
-from pano_ops.io.maps import sources_path
+from pano_ops.io.maps.sheet_index import write_index
+from pano_ops.io.maps.write import sources_path
 from pano_ops.io.paths import StorageError
-from pano_ops.io.sheet_index import write_index
 from pano_ops.io.work import key_of
 from pano_ops.steps import checks
 from pano_ops.steps.cameras import failed

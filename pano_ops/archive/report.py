@@ -14,13 +14,13 @@ from pano_ops.archive.mapping import Mapping as Run
 from pano_ops.cameras import Camera
 from pano_ops.errors import InputError, listing
 from pano_ops.geodesy import crs as crs_
-from pano_ops.io.camera_json import read_fit
-from pano_ops.io.cameras import read_camera
-from pano_ops.io.cells import as_text
+from pano_ops.io.cameras.own import read_fit
+from pano_ops.io.cameras.read import read_camera
 from pano_ops.io.output import STAMP_KEY
 from pano_ops.io.paths import StorageError, fingerprint, is_file, located
 from pano_ops.io.reference import Reference
 from pano_ops.io.report_file import claim_report
+from pano_ops.io.text.cells import as_text
 from pano_ops.io.work import key_of
 from pano_ops.report.entry import MOST_DETAILED, Entry, Summary, by_need, without_folders
 from pano_ops.report.figures import distance, spread

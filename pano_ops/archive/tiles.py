@@ -12,8 +12,8 @@ from pano_ops.archive.blending import read_guide, tile_name
 from pano_ops.archive.canvas import TILE, Canvas, Placed
 from pano_ops.arrays import Window
 from pano_ops.errors import InputError
-from pano_ops.io.map_dataset import as_dataset, with_sources
-from pano_ops.io.maps import sources_path, write_map
+from pano_ops.io.maps.dataset import as_dataset, with_sources
+from pano_ops.io.maps.write import sources_path, write_map
 from pano_ops.io.work import Work, key_of
 from pano_ops.warp.pyramid import Layout
 from pano_ops.warp.tile import Tile, blank, painted

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pano_ops.fit.block_report import Adjustment
-from pano_ops.io.camera_json import claim_camera, write_camera
-from pano_ops.io.cells import as_text
+from pano_ops.io.cameras.own import claim_camera, write_camera
 from pano_ops.io.output import STAMP_KEY, Output
 from pano_ops.io.paths import PathLike, StorageError, located
+from pano_ops.io.text.cells import as_text
 
 _ROWS_AT_ONCE = 50_000
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from pano_ops.arrays import Pixels, Window
 from pano_ops.errors import InputError
-from pano_ops.io.delivery import is_archive
 from pano_ops.io.paths import PathLike, StorageError, existing
 from pano_ops.io.rasters import Raster
+from pano_ops.io.usgs.delivery import is_archive
 from pano_ops.warp.pyramid import Layout, PixelSource, checked
 
 if TYPE_CHECKING:

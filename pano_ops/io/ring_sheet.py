@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pano_ops.detect.spokes import MARKS, spoke
+from pano_ops.detect.lens.spokes import MARKS, spoke
 from pano_ops.errors import InputError
 from pano_ops.io.output import Output
 from pano_ops.io.paths import PathLike, located

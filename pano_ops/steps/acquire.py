@@ -10,8 +10,8 @@ from affine import Affine
 
 from pano_ops import progress
 from pano_ops.arrays import Array, Floats, Window, stack
-from pano_ops.detect.neighbours import moving_together
-from pano_ops.detect.structure import SearchArea, edge_field
+from pano_ops.detect.matching.neighbours import moving_together
+from pano_ops.detect.matching.structure import SearchArea, edge_field
 from pano_ops.errors import InputError
 from pano_ops.fit.corners import Lie
 from pano_ops.fit.trial import Trial

@@ -9,8 +9,8 @@ import numpy as np
 
 from pano_ops.arrays import Array, Floats, Mask, Window, stack
 from pano_ops.cameras import Camera
-from pano_ops.detect.neighbours import spread
-from pano_ops.detect.structure import edge_field, matched
+from pano_ops.detect.matching.neighbours import spread
+from pano_ops.detect.matching.structure import edge_field, matched
 from pano_ops.fit.corners import Lie
 from pano_ops.fit.network import Prior
 from pano_ops.fit.points import Points

@@ -13,17 +13,17 @@ from pano_ops import progress
 from pano_ops.arrays import Array, Size
 from pano_ops.cameras import FisheyeCamera, MirrorCamera
 from pano_ops.cameras.curves import CLASSIC, Curve
-from pano_ops.detect.circle import Circle, find_circles
+from pano_ops.detect.lens.circle import Circle, find_circles
 from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.fit import boards, ring
 from pano_ops.fit.report import Fit
 from pano_ops.geodesy.frames import OwnFrame
-from pano_ops.io.corner_table import is_corner_table, read_corners
-from pano_ops.io.footage import is_footage, open_footage
+from pano_ops.io.cameras.lens_table import read_lens_table
+from pano_ops.io.cameras.presets import lens_names, read_lens
+from pano_ops.io.footage.read import is_footage, open_footage
 from pano_ops.io.images import open_image
-from pano_ops.io.lens_table import read_lens_table
 from pano_ops.io.paths import PathLike, exists, located
-from pano_ops.io.presets import lens_names, read_lens
+from pano_ops.io.points.corner_table import is_corner_table, read_corners
 
 log = logging.getLogger(__name__)
 
@@ -148,7 +148,7 @@ def calibrate_ring(
     ``a`` is its radial semi-axis, ``b`` its axial one and ``rim`` its radius. Those, the lens's ``focal``
     length and the ``sensor``'s width and height are millimetres.
     """
-    from pano_ops.detect.ring import find_marks
+    from pano_ops.detect.lens.ring import find_marks
 
     _require_positive(a=a, b=b, rim=rim, focal=focal, sensor=min(sensor))
     name, (width, height), _, pictures = _opened(image, 1)
@@ -246,7 +246,7 @@ def _board_views(
     paths: list[Path], board: tuple[int, int] | None, square_m: float | None, size: Size | None
 ) -> tuple[list[boards.BoardView], list[tuple[str, str]], Size, float]:
     """The views, the pictures that gave none and why, the size, and the pixel aspect."""
-    from pano_ops.detect.boards import find_board
+    from pano_ops.detect.lens.boards import find_board
 
     views: list[boards.BoardView] = []
     unusable: list[tuple[str, str]] = []

@@ -15,8 +15,8 @@ from pano_ops.fit.report import Fit
 from pano_ops.fit.verdict import FAILED
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import OwnFrame
-from pano_ops.io.camera_json import read_fit
-from pano_ops.io.cameras import MissingCrs, image_camera, read_camera
+from pano_ops.io.cameras.own import read_fit
+from pano_ops.io.cameras.read import MissingCrs, image_camera, read_camera
 from pano_ops.io.paths import PathLike, distinct_stems, located
 from pano_ops.surfaces.grid import Grid
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pano_ops.errors import InputError, listing
-from pano_ops.io.earthexplorer import Listing, read_listings
 from pano_ops.io.paths import PathLike, located
-from pano_ops.io.stac_in import MOST_ITEMS
-from pano_ops.io.stac_listings import listing_item
-from pano_ops.io.stac_out import claim_catalogue, write_items
-from pano_ops.io.usgs_scans import find_scans
+from pano_ops.io.stac.listings import listing_item
+from pano_ops.io.stac.read import MOST_ITEMS
+from pano_ops.io.stac.write import claim_catalogue, write_items
+from pano_ops.io.usgs.earthexplorer import Listing, read_listings
+from pano_ops.io.usgs.scans import find_scans
 
 log = logging.getLogger(__name__)
 

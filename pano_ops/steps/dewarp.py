@@ -12,8 +12,8 @@ import numpy as np
 from pano_ops.arrays import Pixels, Size, Window
 from pano_ops.cameras.lens import LensCamera
 from pano_ops.errors import InputError, blaming, unknown
-from pano_ops.io.cameras import read_camera
-from pano_ops.io.footage import is_footage, open_footage
+from pano_ops.io.cameras.read import read_camera
+from pano_ops.io.footage.read import is_footage, open_footage
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.stills import read_orientation, write_still
@@ -27,7 +27,7 @@ from pano_ops.warp.view import View
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pano_ops.io.footage import Footage
+    from pano_ops.io.footage.read import Footage
     from pano_ops.io.images import Image
 
 log = logging.getLogger(__name__)

@@ -14,12 +14,12 @@ from pano_ops.errors import InputError, blaming
 from pano_ops.fit.rpc_export import Target, fewest_sections, fit_section
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy import heights as heights_
-from pano_ops.io.cameras import split_choice
+from pano_ops.io.cameras.read import split_choice
+from pano_ops.io.cameras.rpc_out import claim_rpcs, kind_of, write_rpcs
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import open_image
 from pano_ops.io.output import spare_inputs
 from pano_ops.io.paths import PathLike, existing
-from pano_ops.io.rpc_out import claim_rpcs, kind_of, write_rpcs
 from pano_ops.steps import checks
 from pano_ops.steps.cameras import CameraLike, camera_for
 from pano_ops.steps.ground import Ground

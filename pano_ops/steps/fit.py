@@ -20,12 +20,12 @@ from pano_ops.fit.points import Points
 from pano_ops.fit.recipe import Hints
 from pano_ops.fit.report import Fit
 from pano_ops.fit.verdict import DOUBTFUL, FAILED
-from pano_ops.io.delivery import frame_name
+from pano_ops.io.cameras.presets import Preset, read_preset
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import Image, open_image
 from pano_ops.io.paths import PathLike, is_folder, located
-from pano_ops.io.presets import Preset, read_preset
-from pano_ops.io.usgs_ids import parse_id
+from pano_ops.io.usgs.delivery import frame_name
+from pano_ops.io.usgs.ids import parse_id
 from pano_ops.steps.cameras import CameraLike, as_camera, calibration_beside, is_resized, own_camera
 from pano_ops.steps.fitting import Fitting
 from pano_ops.steps.ground import Ground

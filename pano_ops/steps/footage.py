@@ -17,14 +17,14 @@ from pano_ops import progress
 from pano_ops.arrays import Array, Pixels
 from pano_ops.errors import InputError
 from pano_ops.io import stills
-from pano_ops.io.clip import Footage, Loader
-from pano_ops.io.footage import Source, open_footage
-from pano_ops.io.numbering import Numbering
+from pano_ops.io.footage.clip import Footage, Loader
+from pano_ops.io.footage.numbering import Numbering
+from pano_ops.io.footage.overlap import overlapped
+from pano_ops.io.footage.read import Source, open_footage
+from pano_ops.io.footage.sequence_out import FIRST_NUMBER, SequenceOutput
+from pano_ops.io.footage.timing import Timed
 from pano_ops.io.output import Output, spare_inputs
-from pano_ops.io.overlap import overlapped
 from pano_ops.io.paths import PathLike, is_folder, located
-from pano_ops.io.sequence_out import FIRST_NUMBER, SequenceOutput
-from pano_ops.io.timing import Timed
 
 # xarray, Dask and zarr are imported where they are used: they take longer to load than a short video to warp.
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def warp_lazily(footage: Footage, warp: "FixedWarp") -> "xr.Dataset":
     import dask.array as da
     import xarray as xr
 
-    from pano_ops.io.footage_store import TIME_ATTRIBUTES
+    from pano_ops.io.footage.store import TIME_ATTRIBUTES
 
     seconds, (width, height) = footage.ticks()[:-1] / footage.clock.ticks_per_second, warp.size
     shape = (footage.bands, height, width)
@@ -114,7 +114,7 @@ def write_footage(
     output = claim_footage(path, overwrite, job)
     label, suffix = f"Writing {output.path.name}", output.path.suffix.lower()
     if isinstance(output, Output) and suffix in VIDEO_SUFFIXES:
-        from pano_ops.io.video_out import Encoding, write_video
+        from pano_ops.io.footage.video_out import Encoding, write_video
 
         encoding = Encoding.of(output.path, encoder_preset, crf)
         write_video(footage, warp, lambda load: _warped(warp, load()), output, encoding)
@@ -139,7 +139,7 @@ def claim_footage(path: PathLike, overwrite: bool, job: str | None) -> Output | 
     if suffix == ".zarr":
         return _claim_store(target, overwrite, job)
     if suffix in VIDEO_SUFFIXES:
-        from pano_ops.io.video_out import read_stamp
+        from pano_ops.io.footage.video_out import read_stamp
 
         return Output.claim(target, overwrite, job, read_stamp)
     if suffix in stills.FORMATS:
@@ -165,7 +165,7 @@ def _claim_store(path: PathLike, overwrite: bool, job: str | None) -> Output:
 
 
 def _write_store(footage: Footage, warp: "FixedWarp | None", output: Output, label: str) -> None:
-    from pano_ops.io.footage_store import finish_store, save_frame
+    from pano_ops.io.footage.store import finish_store, save_frame
 
     with output.staged() as staged:
         ticks = _save_all(footage, warp, partial(save_frame, staged.absolute()), label)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import xarray as xr
 
 from pano_ops.errors import InputError
-from pano_ops.io.camera_json import camera_to_dict
-from pano_ops.io.delivery import is_archive
-from pano_ops.io.footage import is_footage
+from pano_ops.io.cameras.own import camera_to_dict
+from pano_ops.io.footage.read import is_footage
 from pano_ops.io.output import Output, spare_inputs
 from pano_ops.io.paths import PathLike, existing
 from pano_ops.io.rasters import Raster
 from pano_ops.io.store import open_dataset, read_stamp, write_store
+from pano_ops.io.usgs.delivery import is_archive
 from pano_ops.steps.cameras import own_camera
 from pano_ops.steps.footage import ingest_footage
 

@@ -8,10 +8,10 @@ from pano_ops.arrays import Size
 from pano_ops.errors import InputError, blaming
 from pano_ops.fit.fiducials import orient
 from pano_ops.fit.report import Fit
-from pano_ops.io.fiducials import read_fiducials
 from pano_ops.io.images import Image, open_image
 from pano_ops.io.paths import PathLike, located
-from pano_ops.io.text import image_size
+from pano_ops.io.points.fiducials import read_fiducials
+from pano_ops.io.text.read import image_size
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from pano_ops.errors import InputError, unknown
 from pano_ops.fit.block_report import Adjustment
 from pano_ops.geodesy import crs as crs_
-from pano_ops.io.cog import CHUNK
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import Image, open_image, trimmed
-from pano_ops.io.maps import Map
+from pano_ops.io.maps.cog import CHUNK
+from pano_ops.io.maps.write import Map
 from pano_ops.io.paths import PathLike, distinct_stems
 from pano_ops.steps import checks
 from pano_ops.steps.cameras import CameraLike, camera_for, cameras_of, control_of

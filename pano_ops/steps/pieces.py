@@ -8,11 +8,11 @@ import numpy as np
 from pano_ops.arrays import Array, Mask
 from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit.points import Points
-from pano_ops.io.delivery import is_named_after_piece
 from pano_ops.io.joining import Joining, Placed, read_joining
 from pano_ops.io.paths import PathLike, located
-from pano_ops.io.points import read_points
-from pano_ops.io.points_common import IMAGE_SUFFIX, of_image, rows_naming
+from pano_ops.io.points.common import IMAGE_SUFFIX, of_image, rows_naming
+from pano_ops.io.points.read import read_points
+from pano_ops.io.usgs.delivery import is_named_after_piece
 
 log = logging.getLogger(__name__)
 

@@ -20,10 +20,10 @@ from pano_ops.fit.trial import Trial
 from pano_ops.fit.verdict import verdict_of
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import TangentFrame
+from pano_ops.io.cameras.presets import Preset
 from pano_ops.io.paths import PathLike, is_folder, located
-from pano_ops.io.presets import Preset
-from pano_ops.io.text import read_text, shown
-from pano_ops.io.usgs_ids import parse_id
+from pano_ops.io.text.read import read_text, shown
+from pano_ops.io.usgs.ids import parse_id
 from pano_ops.steps.ground import Ground
 
 CornersLike = PathLike | Sequence[Sequence[float]]
@@ -49,7 +49,7 @@ def corners_of(name: str, corners: CornersLike | None, metadata: PathLike | None
         return as_corners(corners)
     if metadata is None:
         raise InputError("nothing says where it lies. Give control points, its --corners, or its --metadata.")
-    from pano_ops.io.earthexplorer import listing_for
+    from pano_ops.io.usgs.earthexplorer import listing_for
 
     return as_corners(listing_for(metadata, name).corners)
 

@@ -11,20 +11,20 @@ import cv2
 import numpy as np
 
 from pano_ops.arrays import Array, Window
-from pano_ops.detect.film import Film
-from pano_ops.detect.film_picture import find_picture
+from pano_ops.detect.film.layout import Film
+from pano_ops.detect.film.picture import find_picture
+from pano_ops.detect.film.piece_order import in_a_row
+from pano_ops.detect.film.scans import Scan
 from pano_ops.detect.grey import brightness
-from pano_ops.detect.piece_order import in_a_row
-from pano_ops.detect.scans import Scan
 from pano_ops.errors import InputError, blaming
 from pano_ops.io import parallel
-from pano_ops.io.delivery import frame_name, is_archive
 from pano_ops.io.images import seekable
 from pano_ops.io.joining import Joining, Placed
 from pano_ops.io.output import Output
 from pano_ops.io.rasters import Raster
 from pano_ops.io.store import write_store
-from pano_ops.io.tarball import MOST_PIECES, check_expansion, unpack
+from pano_ops.io.usgs.delivery import frame_name, is_archive
+from pano_ops.io.usgs.tarball import MOST_PIECES, check_expansion, unpack
 from pano_ops.surfaces.ribbon import SWAP
 from pano_ops.warp.joined import Joined, Piece
 from pano_ops.warp.pyramid import PixelSource

@@ -47,7 +47,7 @@ def fetch_corners(flat: Array, stride: np.uint64, at: Array, above: Array, below
 
 
 @compiled
-def between(above: Array, below: Array, first: np.uint64, right: float, down: float) -> float:
+def between(above: Array, below: Array, first: np.uint64, right: Any, down: Any) -> float:
     a, b = above[first] * _ONE, above[first + _NEXT] * _ONE
     c, d = below[first] * _ONE, below[first + _NEXT] * _ONE
     upper, lower = a + right * (b - a), c + right * (d - c)

@@ -100,7 +100,11 @@ def bilinear(
     rounding: np.float32,
 ) -> None:
     width = places.shape[1]
-    firsts, above, below = np.empty(width, np.uint32), np.empty(2 * width, source.dtype), np.empty(2 * width, source.dtype)
+    firsts, above, below = (
+        np.empty(width, np.uint32),
+        np.empty(2 * width, source.dtype),
+        np.empty(2 * width, source.dtype),
+    )
     for run in range(len(runs)):
         row, start, end = runs[run, 0], runs[run, 1], runs[run, 2]
         at, parts = places[row, start:end].reshape(-1), fractions[row, start:end].reshape(-1)

@@ -3,6 +3,7 @@
 Indices are into C-contiguous arrays taken as flat, and nothing checks them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -10,6 +11,11 @@ from numba import types
 from numba.extending import intrinsic
 
 SIDE = 4  # of the block that `block_sum` weighs
+
+
+def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Callers leave out the first argument, which Numba's own types do not say."""
+    return intrinsic(definition)
 
 
 def _vector(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int) -> Any:
@@ -20,21 +26,21 @@ def _vector(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes
     return builder.bitcast(builder.gep(data, [index]), ir.VectorType(element, lanes).as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def copy_pair(typing: Any, source: Any, first: Any, target: Any, place: Any) -> Any:
     """``target[place : place + 2] = source[first : first + 2]``, as one load and one store."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = ir.IntType(2 * source.dtype.bitwidth).as_pointer()
-        origin = builder.bitcast(_vector(context, builder, source, *arguments[:2], 2), whole)
-        goal = builder.bitcast(_vector(context, builder, target, *arguments[2:], 2), whole)
+        (values, start, others, at), whole = arguments, ir.IntType(2 * source.dtype.bitwidth).as_pointer()
+        origin = builder.bitcast(_vector(context, builder, source, values, start, 2), whole)
+        goal = builder.bitcast(_vector(context, builder, target, others, at, 2), whole)
         builder.store(builder.load(origin, align=1), goal, align=1)
         return context.get_dummy_value()
 
     return types.void(source, types.uint64, target, types.uint64), emit
 
 
-@intrinsic
+@_intrinsic
 def block_sum(
     typing: Any, values: Any, first: Any, stride: Any, across: Any, col: Any, down: Any, row: Any
 ) -> Any:

@@ -1,0 +1,1 @@
+"""How scanned pieces join, and where the picture lies on them."""

@@ -1,0 +1,134 @@
+"""Finds the picture on a length of film, and the ribbon that straightens it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, stack
+from pano_ops.detect.film.band import Band, find_band, find_half_band
+from pano_ops.detect.film.curve import fitted_curve
+from pano_ops.detect.film.doubts import doubts_about, doubts_about_whole
+from pano_ops.detect.film.ends import End, Extent, find_extent, find_plain_ends
+from pano_ops.detect.film.layout import Film
+from pano_ops.detect.film.steps import step_offsets
+from pano_ops.surfaces.ribbon import Ribbon
+
+_SMALLEST_OVERVIEW = 32
+_STATIONS = 160
+_END_STATIONS = 24
+_LEAST_STEPS = 8
+_LEAST_SIGMA_PX = 0.05
+_SPINE_POINTS = 513
+
+
+class _Middle(NamedTuple):
+    """The picture's middle line on the film, and its height measured along y."""
+
+    y: Callable[[Floats], Floats]
+    height: float
+    is_straight: bool
+
+
+class _Side(NamedTuple):
+    """An end of the picture: where it crosses the middle line, and its angle if that was measured."""
+
+    x: float
+    angle_rad: float | None
+
+
+def find_picture(film: Film, along_rows: bool) -> tuple[Ribbon, list[str]]:
+    """With whatever is doubtful about it. Film without borders is kept whole."""
+    plane = film.overview()
+    if min(plane.shape) < _SMALLEST_OVERVIEW:
+        return _whole(film, None, None), []
+    # A negative's border is the brighter.
+    for find, sign in ((find_band, 1), (find_band, -1), (find_half_band, 1)):
+        if (band := find(sign * plane)) and (extent := find_extent(sign * plane, band)):
+            middle = _middle(film, band, extent, sign * band.contrast)
+            first = _side(film, middle, extent.first, 1, sign * band.contrast)
+            last = _side(film, middle, extent.last, -1, sign * band.contrast)
+            return _ribbon(middle, first, last), doubts_about(film, sign * plane, band, extent, along_rows)
+    return _whole(film, *find_plain_ends(plane)), doubts_about_whole(plane)
+
+
+def _whole(film: Film, first: End | None, last: End | None) -> Ribbon:
+    left, top, right, bottom = film.inner_bounds
+    left, right = first.x * film.factor if first else left, last.x * film.factor if last else right
+    length, height = max(int(right - left + 1e-6), 1), max(int(bottom - top + 1e-6), 1)
+    return Ribbon((length, height), stack([left, left + length], top + height / 2, 0))
+
+
+def _middle(film: Film, band: Band, extent: Extent, contrast: float) -> _Middle:
+    factor = film.factor
+
+    def rough(x: Floats, offset: float) -> Floats:
+        return (band.curve(x / factor) + offset) * factor
+
+    bounds = np.linspace(extent.first.x + 2, extent.last.x - 2, _STATIONS + 1) * factor
+    centres, run = (bounds[1:] + bounds[:-1]) / 2, min(bounds[1] - bounds[0], 128)
+    cols = centres[:, None] + np.linspace(-run / 2, run / 2, max(round(run), 2))
+    found: list[Array] = []
+    for side, offset, seen in zip((-1, 1), (band.top, band.bottom), band.seen, strict=True):
+        if seen.any():
+            lines = stack(cols, rough(cols, offset))
+            depths = step_offsets(film, lines, np.array([0, -side]), contrast)
+            # A coast that runs close by the edge is a step too.
+            is_edge = seen[np.clip(cols / factor, 0, len(seen) - 1).astype(int)].mean(axis=1) > 0.7
+            points = stack(centres, rough(centres, offset) - side * depths, side)
+            found.append(points[is_edge & np.isfinite(depths)])
+    height, centre = (band.bottom - band.top) * factor, (band.top + band.bottom) / 2
+    if min(map(len, found)) < _LEAST_STEPS / len(found):
+        return _Middle(lambda x: rough(x, centre), height, band.curve.is_straight)
+    x, y, sides = np.concatenate(found).T
+    curve = fitted_curve(x, y, sides, _LEAST_SIGMA_PX)
+    return _Middle(lambda x: curve(x) + centre * factor, 2 * curve.half_height or height, curve.is_straight)
+
+
+def _side(film: Film, middle: _Middle, end: End, inwards: int, contrast: float) -> _Side:
+    x = end.x * film.factor
+    if end.runs_off:
+        left, _, right, _ = film.inner_bounds
+        return _Side(left if inwards > 0 else right, None)
+    if not end.support:
+        return _Side(x, None)
+    bounds = np.linspace(-0.48, 0.48, _END_STATIONS + 1) * middle.height
+    centres, run = (bounds[1:] + bounds[:-1]) / 2, min(bounds[1] - bounds[0], 128)
+    rows = centres[:, None] + np.linspace(-run / 2, run / 2, max(round(run), 2))
+    cols = x + end.lean * rows
+    lines = stack(cols, middle.y(cols) + rows)
+    places = x + end.lean * centres + inwards * step_offsets(film, lines, np.array([inwards, 0]), contrast)
+    known = np.isfinite(places)
+    if known.sum() < 3:
+        return _Side(x, None)
+    places, centres = places[known], centres[known]
+    first, second = np.triu_indices(len(places), 1)
+    lean = float(np.median((places[second] - places[first]) / (centres[second] - centres[first])))
+    is_long = np.ptp(centres) > middle.height / 3
+    return _Side(float(np.median(places - lean * is_long * centres)), -np.arctan(lean) if is_long else None)
+
+
+def _ribbon(middle: _Middle, first: _Side, last: _Side) -> Ribbon:
+    x = np.linspace(first.x, last.x, 2 if middle.is_straight else _SPINE_POINTS)
+    y = middle.y(x)
+    tangents = np.arctan(np.gradient(y, x))
+    angles = _section_angles(tangents, first, last, middle.height)
+    turns = (angles[1:] + angles[:-1]) / 2
+    along = np.concatenate([[0], np.cumsum(np.diff(x) * np.cos(turns) + np.diff(y) * np.sin(turns))])
+    height = middle.height * np.mean(np.cos(tangents) / np.cos(tangents - angles))
+    size = max(round(along[-1]), 1), max(round(height), 1)
+    # Whole pixels of the scan's own size: the rounding is shared between the two ends.
+    steps = np.linspace(0, size[0], len(x)) + (along[-1] - size[0]) / 2
+    even = np.interp(steps, along, x) + steps - np.clip(steps, 0, along[-1])
+    return Ribbon(size, stack(even, middle.y(even), np.interp(even, x, angles)))
+
+
+def _section_angles(tangents: Floats, first: _Side, last: _Side, height: float) -> Floats:
+    """Film that slid sideways in the camera keeps parallel ends. Film that was bent turns them with it."""
+    if first.angle_rad is not None and last.angle_rad is not None:
+        splay, bend = last.angle_rad - first.angle_rad, tangents[-1] - tangents[0]
+        if abs(bend) * height > 0.5 and abs(splay - bend) < abs(splay):
+            return tangents
+    angles = [side.angle_rad for side in (first, last) if side.angle_rad is not None] or [tangents.mean()]
+    # Held among the tangents, so that straight film is only turned, however its ends lean.
+    return np.full(len(tangents), np.clip(np.mean(angles), tangents.min(), tangents.max()))

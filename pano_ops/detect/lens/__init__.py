@@ -1,0 +1,1 @@
+"""What calibrates a lens or mirror: image circles, ring marks and board corners."""

@@ -1,0 +1,1 @@
+"""The same ground in two pictures."""

@@ -1,0 +1,1 @@
+"""Camera files, one module for each format."""

@@ -1,0 +1,54 @@
+"""Basalt's calibration JSON."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pano_ops.cameras.curves import Curve
+from pano_ops.errors import InputError, listing
+from pano_ops.io.cameras.calibration import Calibration, brown, double_sphere, extended_unified, named, radial
+from pano_ops.io.text.opencv_storage import size_in
+from pano_ops.io.text.read import shown
+
+KEYS = "camera_type"
+
+_TERMS = {
+    "ds": "xi alpha",
+    "eucm": "alpha beta",
+    "ucm": "alpha",
+    "kb4": "k1 k2 k3 k4",
+    "pinhole": "",
+    "pinhole-radtan8": "k1 k2 p1 p2 k3 k4 k5 k6",
+}
+
+
+def cameras(document: Any) -> dict[str, Any]:
+    rig = document.get("value0", document) if isinstance(document, dict) else None
+    if not isinstance(rig, dict) or not isinstance(entries := rig.get("intrinsics"), list):
+        return {}
+    sizes = rig["resolution"] if isinstance(rig.get("resolution"), list) else []
+    return {
+        f"cam{at}": entry | ({"resolution": sizes[at]} if at < len(sizes) else {})
+        for at, entry in enumerate(entries)
+        if isinstance(entry, dict) and entry.keys() & {"camera_type", "intrinsics"}
+    }
+
+
+def calibration(entry: Mapping[str, Any]) -> Calibration:
+    given = entry.get("camera_type")
+    if (model := str(given).strip().lower()) not in _TERMS:
+        raise InputError(
+            f"camera_type is {shown(given)}, which is not read. Calibrate it as one of {listing(_TERMS)}."
+        )
+    fx, fy, cx, cy, *rest = named(entry.get("intrinsics"), "intrinsics", f"fx fy cx cy {_TERMS[model]}")
+    size = size_in(entry)
+    match model:
+        case "ds":
+            return Calibration(fx, fy, cx, cy, size, double_sphere(*rest), {"xi": rest[0]})
+        case "eucm":
+            return Calibration(fx, fy, cx, cy, size, extended_unified(*rest))
+        case "ucm":
+            # Basalt writes the unified model with alpha, which is the extended one at a beta of 1.
+            return Calibration(fx, fy, cx, cy, size, extended_unified(rest[0], 1.0))
+        case "kb4":
+            return Calibration(fx, fy, cx, cy, size, Curve(), radial(rest))
+    return Calibration(fx, fy, cx, cy, size, None, brown(rest))

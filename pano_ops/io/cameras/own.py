@@ -1,0 +1,254 @@
+"""Our own camera file: versioned JSON, laid out from the model's dataclass fields."""
+
+import json
+import logging
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import MISSING, Field, fields, is_dataclass, replace
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
+
+import numpy as np
+
+from pano_ops.cameras import MODELS
+from pano_ops.cameras.bend import Bend
+from pano_ops.cameras.contract import Camera, from_file_units, to_file_units
+from pano_ops.cameras.rpc import RpcCamera
+from pano_ops.errors import InputError, blaming, listing, unknown
+from pano_ops.geodesy import crs as crs_
+from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame, WorldFrame
+from pano_ops.geodesy.heights import declared_by, parse_datum
+from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.paths import PathLike, StorageError
+from pano_ops.io.text.read import finite, image_size, is_text, parse_json, read_text, shown
+
+if TYPE_CHECKING:
+    from pano_ops.fit.report import Fit
+
+log = logging.getLogger(__name__)
+
+_FORMAT = "pano-ops camera"
+_VERSION = 1
+_MEMBERS = ("format", "version", "model", "size", "frame", "parameters", "settings", "bend", "fit", STAMP_KEY)
+_FRAMES: dict[str, type[WorldFrame]] = {"tangent": TangentFrame, "map": MapFrame, "own": OwnFrame}
+_POSITIVE = ("focal_px", "aspect", "film_speed", "a_m", "b_m", "rim_m")
+_PLAIN_KINDS = {bool: "true or false", int: "a whole number", str: "text in quotes"}
+
+
+def claim_camera(path: PathLike, overwrite: bool = False, job: str | None = None) -> Output:
+    """Fails as ``write_camera`` would if the path is taken, so that a command can ask before it fits."""
+    return Output.claim(path, overwrite, job, _read_stamp)
+
+
+def write_camera(
+    camera_or_fit: "Camera | Fit", path: PathLike, *, overwrite: bool = False, job: str | None = None
+) -> Path:
+    """Write a camera, or a fit's camera and statistics. A file made for the same ``job`` is replaced."""
+    output = claim_camera(path, overwrite, job)
+    with blaming(output.path):
+        if isinstance(camera_or_fit, Camera):
+            document = camera_to_dict(camera_or_fit)
+        else:
+            document = camera_to_dict(camera_or_fit.camera) | {"fit": _plain(camera_or_fit.summary())}
+    if output.stamp:
+        document[STAMP_KEY] = output.stamp
+    with output.staged() as staged:
+        staged.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    return output.path
+
+
+def read_fit(path: Path) -> Mapping[str, Any]:
+    """The report in one of our camera files; empty for any other file."""
+    fit = _document(path).get("fit")
+    return fit if isinstance(fit, dict) else {}
+
+
+def camera_to_dict(camera: Camera) -> dict[str, Any]:
+    """What the file holds, without the fit."""
+    parameters = camera.parameters
+    if lacking := [name for name, value in parameters.items() if not math.isfinite(value)]:
+        raise InputError(f"the camera has no finite {listing(lacking)}. Fit it again.")
+    kind = next(name for name, frame in _FRAMES.items() if isinstance(camera.frame, frame))
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "model": camera.model,
+        "size": [int(length) for length in camera.size],
+        "frame": {"kind": kind, **_plain(camera.frame)},
+        "parameters": parameters,
+        "settings": {field.name: _plain(getattr(camera, field.name)) for field in _settings(type(camera))},
+    } | ({"bend": _plain(camera.bend)} if camera.bend else {})
+
+
+def camera_from_dict(mapping: Mapping[str, Any]) -> Camera:
+    _check_format(mapping)
+    model = MODELS[_choice(mapping.get("model"), "model", MODELS)]
+    if strays := [key for key in mapping if key not in _MEMBERS]:
+        log.warning("Ignoring %s, which is no part of a camera file.", listing(map(shown, strays)))
+    camera = model(
+        frame=_frame(mapping.get("frame")),
+        size=image_size(mapping.get("size"), "size"),
+        bend=_bend(mapping.get("bend")),
+        **_parameters(model, mapping.get("parameters")),
+        **_members(_settings(model), mapping.get("settings", {}), "settings"),
+    )
+    if isinstance(camera, RpcCamera):
+        _check_rpcs(camera)
+    return camera
+
+
+def recognises(document: Any) -> bool:
+    return isinstance(document, dict) and (
+        document.get("format") == _FORMAT or {"model", "parameters", "frame"} <= document.keys()
+    )
+
+
+def _read_stamp(path: Path) -> str | None:
+    return _document(path).get(STAMP_KEY)
+
+
+def _document(path: Path) -> Mapping[str, Any]:
+    try:
+        document = parse_json(read_text(path)) if path.is_file() and is_text(path) else {}
+    except StorageError:
+        raise
+    except InputError:
+        return {}
+    return document if recognises(document) else {}
+
+
+def _check_format(mapping: Mapping[str, Any]) -> None:
+    if mapping.get("format") != _FORMAT:
+        raise InputError(f'format is {shown(mapping.get("format"))}. A camera file has "{_FORMAT}" there.')
+    version = _typed(int, mapping.get("version"), "version")
+    if version > _VERSION:
+        raise InputError(
+            f"is a camera file of version {version}, and this pano-ops reads up to version {_VERSION}. "
+            "Upgrade pano-ops."
+        )
+    if version < 1:
+        raise InputError(f"version is {version}, which never existed. Set it to {_VERSION}.")
+
+
+def _settings(model: type[Camera]) -> list[Field[Any]]:
+    shared = {field.name for field in fields(Camera)}
+    return [field for field in fields(model) if field.type is not float and field.name not in shared]
+
+
+def _parameters(model: type[Camera], given: Any) -> dict[str, float]:
+    known = {to_file_units(field.name, 0)[0]: field for field in fields(model) if field.type is float}
+    _check_names(known, given, "parameters")
+    values = dict(from_file_units(name, finite(value, name)) for name, value in given.items())
+    for name in _POSITIVE:
+        if values.get(name, 1) <= 0:
+            raise InputError(f"{name} is {values[name]:g}. Give a value above zero.")
+    return values
+
+
+def _frame(given: Any) -> WorldFrame:
+    members = dict(_object(given, "frame"))
+    kind = _FRAMES[_choice(members.pop("kind", None), "frame kind", _FRAMES)]
+    frame = kind(**_members(fields(kind), members, "frame"))
+    if isinstance(frame, OwnFrame):
+        return OwnFrame()
+    flat = crs_.horizontal(frame.crs)
+    if frame.heights is not None:
+        frame = replace(frame, heights=parse_datum(frame.heights))
+    if len(crs_.parse(frame.crs).axis_info) > 2:
+        frame = replace(frame, crs=flat, heights=frame.heights or declared_by(frame.crs)[0])
+    if isinstance(frame, MapFrame) and crs_.is_geographic(flat):
+        raise InputError(f"a map frame cannot be in {crs_.name(flat)}, which is angles. Give a projection.")
+    if isinstance(frame, TangentFrame) and abs(frame.lat_deg) > 90:
+        raise InputError(f"lat_deg is {frame.lat_deg:g}. Give a latitude from -90 to 90.")
+    return frame
+
+
+def _bend(given: Any) -> Bend | None:
+    bend: Bend | None = _typed(Bend | None, given, "bend")
+    if bend:
+        lengths = {len(row) for row in (*bend.cols_px, *bend.rows_px)}
+        if (
+            len(lengths) != 1
+            or not min(*lengths, len(bend.cols_px)) >= 4
+            or len(bend.rows_px) != len(bend.cols_px)
+        ):
+            raise InputError(
+                "bend needs two tables of one size, at least 4 by 4. Fit it again, or delete it."
+            )
+    return bend
+
+
+def _check_rpcs(camera: RpcCamera) -> None:
+    lengths = [len(values) for values in (camera.offsets, camera.scales, *camera.polynomials)]
+    if lengths != [5, 5, 20, 20, 20, 20] or not all(camera.scales) or not all(map(any, camera.polynomials)):
+        raise InputError(
+            "RPCs need 5 offsets, 5 non-zero scales and four sets of 20 coefficients. Get the complete file."
+        )
+
+
+def _choice(given: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(given, str):
+        raise InputError(f"{name} is {shown(given)}. Choose from: {listing(choices)}.")
+    if given not in choices:
+        raise unknown(name, given[:60], choices)
+    return given
+
+
+def _object(given: Any, name: str) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name} is {shown(given)}. Give an object of names and values.")
+    return given
+
+
+def _check_names(known: Mapping[str, Field[Any]], given: Any, where: str) -> None:
+    for name in _object(given, where):
+        if name not in known:
+            raise InputError(f"{where}: {unknown('name', str(name)[:60], known)}")
+    required = [name for name, field in known.items() if field.default is field.default_factory is MISSING]
+    if lacking := [name for name in required if name not in given]:
+        raise InputError(f"{where}: no value for {listing(lacking)}. Add what is missing.")
+
+
+def _members(wanted: Collection[Field[Any]], given: Any, where: str) -> dict[str, Any]:
+    known = {field.name: field for field in wanted}
+    _check_names(known, given, where)
+    return {name: _typed(known[name].type, value, name) for name, value in given.items()}
+
+
+def _typed(kind: Any, value: Any, name: str) -> Any:
+    """A JSON value as the type that its field is annotated with."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if kind is float:
+        return finite(value, name)
+    if origin in (Union, UnionType):
+        return None if value is None and NoneType in parts else _typed(parts[0], value, name)
+    if origin is Literal:
+        return _choice(value, name, parts)
+    if origin is tuple:
+        is_open = parts[-1] is Ellipsis
+        if not isinstance(value, list | tuple) or not (is_open or len(value) == len(parts)):
+            raise InputError(
+                f"{name} is {shown(value)}. Give a list{'' if is_open else f' of {len(parts)}'}."
+            )
+        return tuple(_typed(parts[0 if is_open else at], item, name) for at, item in enumerate(value))
+    if isinstance(kind, type) and is_dataclass(kind):
+        return kind(**_members(fields(kind), value, name))
+    if kind is int and finite(value, name).is_integer():
+        return int(float(value))
+    if type(value) is not kind:
+        raise InputError(f"{name} is {shown(value)}. Give {_PLAIN_KINDS[kind]}.")
+    return value
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it: no tuples, no NumPy types, and null for what is not finite."""
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

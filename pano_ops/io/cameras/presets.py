@@ -1,0 +1,95 @@
+"""Presets: what is known of a kind of camera or lens before any point is measured."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from importlib.resources import files
+from importlib.resources.abc import Traversable
+from typing import Any
+
+from pano_ops.cameras import MODELS
+from pano_ops.cameras.contract import from_file_units, to_file_units
+from pano_ops.cameras.curves import Curve
+from pano_ops.errors import InputError, blaming, unknown
+from pano_ops.io.paths import PathLike, located
+from pano_ops.io.text.read import finite, finite_list
+from pano_ops.io.text.yaml_file import parse_yaml, read_yaml
+
+
+@dataclass(frozen=True)
+class Preset:
+    """``sigmas`` tighten or loosen the model's own priors. ``crs`` is for cameras flown off the Earth."""
+
+    name: str
+    model: str = "panoramic"
+    focal_mm: float | None = None
+    picture_mm: float | None = None
+    off_nadir_deg: float = 2.0
+    height_km: tuple[float, float] | None = None
+    tilt_deg: float | None = None
+    tilt_sigma_deg: float = 3.0
+    sigmas: Mapping[str, float] = field(default_factory=dict)
+    crs: str | None = None
+
+
+def read_preset(preset: PathLike) -> Preset:
+    """By its name in the catalogue, however that is punctuated, or from a file of the same form."""
+    name = os.fspath(preset)
+    located(name)  # refuses a URL with a secret, before any message repeats it
+    catalogue = _catalogue("cameras")
+    if entry := catalogue.get(re.sub(r"[-_ ]", "", name.lower())):
+        document = parse_yaml(entry.read_text("utf-8"))
+    elif name.lower().endswith((".yaml", ".yml")):
+        document = read_yaml(name)
+    else:
+        raise InputError(f"{unknown('preset', name, sorted(catalogue))} A YAML file of your own also works.")
+    with blaming(name):
+        return _parsed(name, document)
+
+
+def lens_names() -> list[str]:
+    return sorted(_catalogue("lenses"))
+
+
+def read_lens(name: str) -> tuple[Curve, float]:
+    """A lens of the catalogue, and its image circle's field of view in degrees."""
+    document = parse_yaml(_catalogue("lenses")[name].read_text("utf-8"))
+    return Curve("polynomial", tuple(document["polynomial"])), float(document["fov_deg"])
+
+
+def _catalogue(kind: str) -> dict[str, Traversable]:
+    entries = (files("pano_ops.catalogs") / kind).iterdir()
+    return {entry.name.removesuffix(".yaml"): entry for entry in entries if entry.name.endswith(".yaml")}
+
+
+def _parsed(name: str, document: Any) -> Preset:
+    if not isinstance(document, dict):
+        raise InputError("is not a preset. Write keys such as focal_mm and height_km.")
+    keys = [key.name for key in fields(Preset)]
+    values: dict[str, Any] = {"name": name}
+    for key, value in document.items():
+        if key not in keys:
+            raise unknown("key", key, keys)
+        if key == "height_km":
+            values[key] = low, high = tuple(finite_list(value, key, 2))
+            if not low < high:
+                raise InputError("height_km must rise. Give the lowest and then the highest.")
+        elif key in ("focal_mm", "picture_mm", "off_nadir_deg", "tilt_deg", "tilt_sigma_deg"):
+            values[key] = math.fabs(finite(value, key))
+        elif key != "sigmas":
+            values[key] = str(value)
+    if (model := values.get("model", "panoramic")) not in MODELS:
+        raise unknown("model", model, MODELS)
+    return Preset(**values, sigmas=_sigmas(document.get("sigmas", {}), model))
+
+
+def _sigmas(given: Any, model: str) -> dict[str, float]:
+    if not isinstance(given, dict):
+        raise InputError("sigmas is not a mapping. Write each parameter as name: sigma.")
+    names = [to_file_units(name, 0)[0] for name in MODELS[model]._parameter_names()]
+    for name in given:
+        if name not in names:
+            raise unknown("parameter", name, names)
+    return dict(from_file_units(name, abs(finite(sigma, name))) for name, sigma in given.items())

@@ -1,0 +1,232 @@
+"""Read a camera from whichever format the file turns out to be."""
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pano_ops.arrays import Size
+from pano_ops.cameras.contract import Camera
+from pano_ops.cameras.lens import LensCamera
+from pano_ops.cameras.rpc import RpcCamera
+from pano_ops.errors import InputError, blaming
+from pano_ops.io.cameras import (
+    basalt,
+    boofcv,
+    camodocal,
+    dimap,
+    geom,
+    kalibr,
+    ocamcalib,
+    opencv,
+    orthority,
+    rpc_files,
+    scene_crop,
+    tsai,
+)
+from pano_ops.io.cameras import own as camera_json
+from pano_ops.io.cameras.calibration import SizeOfImage, pick
+from pano_ops.io.cameras.orthority_poses import MissingCrs, Pose, read_pose
+from pano_ops.io.paths import PathLike, StorageError, existing, exists, is_file, located
+from pano_ops.io.text import opencv_storage
+from pano_ops.io.text.read import image_size, is_text, parse_json, read_text
+
+__all__ = ["MissingCrs", "image_camera", "read_camera", "split_choice"]
+
+log = logging.getLogger(__name__)
+
+_FORMATS = (
+    "Give a camera's JSON, an image with RPCs, an .RPB, _RPC.TXT, DIMAP, .geom or .tsai file, or a "
+    "calibration by OpenCV, ROS, Kalibr, Basalt, CamOdoCal, OCamCalib, BoofCV or orthority."
+)
+# OpenCV's keys are the loosest, so it is asked last.
+_TOOLS = (basalt, kalibr, camodocal, boofcv, ocamcalib, opencv)
+_KEYS = re.compile(rf"(?im)^[^\S\n]*[\"']?({'|'.join(tool.KEYS for tool in _TOOLS)})[\"']?[^\S\n]*:")
+
+
+def read_camera(
+    path: PathLike,
+    *,
+    image: PathLike | None = None,
+    poses: PathLike | None = None,
+    crs: str | None = None,
+    size: Size | None = None,
+) -> Camera:
+    """Read our JSON, RPCs in an image or a file, or another tool's calibration, whichever the file holds.
+
+    ``FILE#cam1`` picks one of several cameras, and ``image`` one of several RPCs or poses. Where the file
+    has no size, it is ``size``, or else that of ``image``. A calibration stays in its own axes unless
+    ``poses`` places it. ``crs`` applies where those declare none; with no CRS at all the error is a
+    ``MissingCrs``. docs/files.md has the details.
+    """
+    file, choice = split_choice(path)
+    file = existing(file)
+    image = None if image is None else located(image)
+    size = None if size is None else image_size(size, "size")
+
+    @cache
+    def pose() -> Pose | None:
+        return None if poses is None else read_pose(poses, image, None if crs is None else str(crs))
+
+    if file.is_dir() or (file.is_file() and (not is_text(file) or _is_vrt(file))):
+        if (camera := image_camera(file)) is None:
+            raise InputError(
+                f"{file}: has no RPCs, in it or beside it. Give a camera file, or make one with `pano fit`."
+            )
+    else:
+        text = read_text(file)
+        with blaming(file):
+            is_other = any(kind.recognises(text) for kind in (dimap, geom, tsai))
+            document: Any = None if is_other else _document(text)
+        if orthority.holds_interiors(document):
+            placing = pose()
+            with blaming(file):
+                camera = orthority.lens_camera(file, document, choice, placing, lambda: size or _size(image))
+        elif found := _calibrations(document):
+            camera = _calibrated(file, *found, choice, pose(), lambda: size or _size_of_still(image))
+        else:
+            with blaming(file):
+                camera = _from_text(file, text, document, image, size)
+                pick(file, ["cam0"], choice)
+    if isinstance(camera, LensCamera) and (placing := pose()):
+        values: dict[str, Any] = {"frame": placing.frame, **placing.parameters}
+        return replace(camera, **values)
+    if poses is not None:
+        log.warning("%s holds a whole camera, so the poses are not used.", file)
+    return camera
+
+
+def split_choice(path: PathLike) -> tuple[Path, str | None]:
+    """``FILE#NAME`` as the file and the camera's name, unless a file has that whole name."""
+    whole = located(path)
+    file, _, choice = str(whole).rpartition("#")
+    # A web server would take the name for a fragment, and answer for the file.
+    is_web = file.startswith(("http://", "https://"))
+    if choice and file and (is_web or not exists(whole)) and is_file(located(file)):
+        return located(file), choice
+    return whole, None
+
+
+def image_camera(image: PathLike) -> Camera | None:
+    """The camera that a raster or a store carries, or has in a ``.geom`` beside it; None if it has none."""
+    file = existing(image)
+    with blaming(file):
+        if file.is_dir():
+            from pano_ops.io import store
+
+            store.Store.open(file)  # refuses other folders and newer versions
+            kept = store.read_attributes(file)[store.FORMAT_KEY].get("camera")
+            return None if kept is None else camera_json.camera_from_dict(kept)
+        if is_text(file):
+            return (rpc_files.from_vrt(read_text(file)) or _from_geom_beside(file)) if _is_vrt(file) else None
+        from pano_ops.io.rasters import opened
+
+        # GDAL finds some vendors' files only by listing the folder.
+        with opened(file, GDAL_DISABLE_READDIR_ON_OPEN="FALSE") as raster:
+            own = rpc_files.from_tags(raster.tags(ns="RPC"), (raster.width, raster.height))
+        return own or _from_geom_beside(file)
+
+
+def _from_geom_beside(image: Path) -> Camera | None:
+    for file in (image.with_suffix(".geom"), image.with_suffix(".GEOM")):
+        # Maps have a .geom too, without RPCs.
+        if file.is_file() and geom.has_rpcs(text := read_text(file)):
+            with blaming(file):
+                return _in_scene(*geom.parse(text), image, None)
+    return None
+
+
+def _in_scene(scene: RpcCamera, scene_size: Size | None, image: Path | None, size: Size | None) -> Camera:
+    if image is None:
+        return replace(scene, size=scene_size or size or scene.size)
+    # A store has no geotransform, but keeps the camera that its source had.
+    kept = image_camera(image) if image.is_dir() else None
+    if isinstance(kept, RpcCamera) and np.allclose(kept.polynomials, scene.polynomials, 1e-9, 1e-15):
+        return kept
+    return scene_crop.camera_of(image, scene, scene_size, size or _size(image) or scene.size)
+
+
+def _is_vrt(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return b"<VRTDataset" in stream.read(1024)
+
+
+def _document(text: str) -> Any:
+    """None for text without a camera's keys, so that it is not reported as bad YAML or XML."""
+    bare = opencv_storage.without_comments(text)
+    start = bare.lstrip()[:1]
+    if start == "{":
+        return parse_json(bare)
+    has_keys = start != "<" and (orthority.recognises(text) or _KEYS.search(text))
+    return opencv_storage.parse(text) if has_keys or opencv_storage.recognises(text) else None
+
+
+def _calibrations(document: Any) -> tuple[Any, Mapping[str, Any]] | None:
+    """The module of the tool that wrote the document, and its cameras by name."""
+    tools = () if camera_json.recognises(document) else _TOOLS
+    return next(((tool, entries) for tool in tools if (entries := tool.cameras(document))), None)
+
+
+def _calibrated(
+    file: Path,
+    tool: Any,
+    entries: Mapping[str, Any],
+    choice: str | None,
+    pose: Pose | None,
+    size_of_image: SizeOfImage,
+) -> LensCamera:
+    several = len(entries) > 1
+    with blaming(file):
+        name = pick(file, list(entries), choice or (pose.camera or None if pose and several else None))
+    with blaming(f"{file}: {name}" if several else file):
+        return tool.calibration(entries[name]).camera(file, size_of_image)
+
+
+def _from_text(file: Path, text: str, document: Any, image: Path | None, size: Size | None) -> Camera:
+    if camera_json.recognises(document):
+        return camera_json.camera_from_dict(document)
+    if orthority.holds_rpcs(document):
+        return orthority.rpc_camera(str(file), document, image, lambda: size or _size(image))
+    if tsai.recognises(text):
+        return tsai.parse(text)
+    if dimap.recognises(text):
+        return _in_scene(dimap.parse(text), None, image, size)
+    if geom.recognises(text):
+        return _in_scene(*geom.parse(text), image, size)
+    if rpc_files.recognises(text):
+        return rpc_files.parse(text, size or _size(image))
+    if ocamcalib.recognises(text):
+        return ocamcalib.parse(text).camera(file, lambda: size or _size_of_still(image))
+    if not text.strip():
+        raise InputError(f"is empty. {_FORMATS}")
+    if re.search(r'(?i)\bkappa\b|"opk"', text):
+        raise InputError("holds only poses. Pass it as --poses, and the interior YAML as the camera.")
+    if "<LINE_NUM_COEFF_1>" in text or "<LINENUMCOEF>" in text:
+        raise InputError("is a vendor's XML. Leave it beside its image, and give the image as the camera.")
+    if "imagepoints" in opencv_storage.by_plain_key(document):
+        raise InputError("holds a board's corners, not a camera. Make one from it with `pano calibrate`.")
+    if "ConfigCalibrationTarget" in text:
+        raise InputError("describes BoofCV's board, not a camera. Give the calibration made with it.")
+    raise InputError(f"is not a camera file. {_FORMATS}")
+
+
+def _size(image: Path | None) -> Size | None:
+    if image is None:
+        return None
+    from pano_ops.io.images import open_image
+
+    return open_image(image).layout.size
+
+
+def _size_of_still(image: Path | None) -> Size | None:
+    try:
+        return _size(image)
+    except StorageError:
+        raise
+    except InputError:
+        return None  # a video; whoever opens it reports any other fault

@@ -1,0 +1,81 @@
+"""What videos, sequences of stills and footage stores have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pano_ops.arrays import Array, Size
+from pano_ops.io.footage.colour import Colour
+from pano_ops.io.footage.timing import Clock, Timed
+
+Loader = Callable[[], Array]  # gives a picture, on whichever thread calls it
+
+
+class Sound(NamedTuple):
+    """A file with sound tracks, and the second in it at which the footage's clock reads zero."""
+
+    path: Path
+    origin: float
+
+
+@dataclass(frozen=True, eq=False)
+class Footage(ABC):
+    """Holds no open file, so it travels between threads and processes.
+
+    ``size`` is as stored, ``orientation`` is EXIF's 1 to 8, and ``pixel_aspect`` is width over height.
+    Pictures are ``(band, row, col)``, RGB or grey, over the whole range of ``dtype``; ``colour`` is how
+    they are coded as video. Until a video is decoded, its ``count`` of frames is only nearly certain.
+    """
+
+    name: str
+    files: tuple[Path, ...]
+    size: Size
+    orientation: int
+    pixel_aspect: float
+    colour: Colour
+    clock: Clock
+    count: int
+    first_tick: int  # later than zero if the sound starts first
+    sound: Sound | None
+
+    @property
+    def bands(self) -> int:
+        return self.colour.bands
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.colour.dtype
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether any frame is as quick to read as the next one."""
+        return True
+
+    @abstractmethod
+    def ticks(self) -> Array:
+        """When each frame starts, and then when the last one ends."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Iterator[Array]: ...
+
+    def stream(self) -> Generator[Timed[Loader], None, None]:
+        ticks = self.ticks()
+        for index in range(self.count):
+            yield Timed(partial(self._picture, index), int(ticks[index]), int(ticks[index + 1]))
+
+    def samples(self, count: int) -> Iterator[Array]:
+        """About ``count`` pictures, spread over the clip."""
+        return map(self._picture, self._spread(count))
+
+    def _spread(self, count: int) -> list[int]:
+        count = min(count, self.count)
+        return [(2 * part + 1) * self.count // (2 * count) for part in range(count)]
+
+    def _picture(self, index: int) -> Array:
+        (picture,) = self.read(index, index + 1)
+        return picture

@@ -1,0 +1,92 @@
+"""Whatever a user may call footage: a video, a footage store, or a sequence of stills."""
+
+import json
+import logging
+import os
+from collections.abc import Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pano_ops.errors import InputError
+from pano_ops.io.footage.clip import Footage
+from pano_ops.io.footage.numbering import is_pattern, stills_at
+from pano_ops.io.footage.timing import frame_rate
+from pano_ops.io.paths import PathLike, StorageError, existing, exists, is_file, is_folder, is_remote, located
+
+__all__ = ["Footage", "Source", "is_footage", "open_footage"]
+
+log = logging.getLogger(__name__)
+
+Source: TypeAlias = PathLike | Sequence[PathLike]
+
+_VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".3gp", ".insv", ".lrv", ".mkv", ".webm", ".avi", ".ts", ".mts", ".m2ts"),
+    *(".mpg", ".mpeg", ".mxf", ".flv", ".wmv", ".ogv", ".nut", ".y4m", ".h264", ".264", ".h265", ".hevc"),
+)
+_STILL_BRANDS = (b"avif", b"heic", b"heix", b"mif1", b"crx ")
+
+
+def is_footage(source: object) -> bool:
+    """False for one still and for an image store. Nothing is decoded."""
+    if isinstance(source, list | tuple):
+        return len(source) > 1 or any(map(is_footage, source))
+    if not isinstance(source, str | os.PathLike):
+        return False
+    path = located(source)
+    if _is_zarr(path):
+        return _is_footage_store(path)
+    return is_folder(path) or is_pattern(path) or _is_video(path)
+
+
+def open_footage(source: Source, *, fps: float | Fraction | None = None) -> Footage:
+    """``fps`` times what has no times of its own: stills, and raw H.264 or HEVC. The default is 25."""
+    is_list = isinstance(source, Sequence) and not isinstance(source, str)
+    given: Any = source if is_list else [source]
+    paths = [located(path) for path in given]
+    rate = frame_rate(fps)
+    if len(paths) == 1 and _is_zarr(paths[0]):
+        from pano_ops.io.footage.store import FootageStore
+
+        if fps is not None:
+            log.warning("%s: keeps its own frame times, so --fps is ignored.", paths[0])
+        return FootageStore.open(paths[0])
+    if len(paths) == 1 and not is_pattern(paths[0]) and _is_video(paths[0]):
+        from pano_ops.io.footage.video import Video
+
+        return Video.open(existing(paths[0]), None if fps is None else rate)
+    from pano_ops.io.footage.sequence import StillSequence
+
+    if not paths:
+        raise InputError("no footage was given. Give a video, a footage store, or stills.")
+    for path in paths:
+        if _is_zarr(path) or _is_video(path):
+            raise InputError(f"{path}: only stills can be joined into a clip. Give one video at a time.")
+    name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    return StillSequence.open(name, stills_at(paths), rate)
+
+
+def _is_zarr(path: Path) -> bool:
+    return is_folder(path) and any(exists(path / name) for name in (".zgroup", ".zattrs", "zarr.json"))
+
+
+def _is_footage_store(path: Path) -> bool:
+    """Read by hand, since importing zarr takes longer than dewarping a still."""
+    try:
+        return json.loads((path / ".zattrs").read_bytes())["pano_ops"]["kind"] == "footage"
+    except StorageError:
+        raise
+    except (KeyError, OSError, RecursionError, TypeError, ValueError):
+        return False
+
+
+def _is_video(path: Path) -> bool:
+    if path.suffix.lower() in _VIDEO_SUFFIXES:
+        return not is_folder(path)
+    if not (is_file(path) and (is_remote(path) or os.access(path, os.R_OK))):
+        return False
+    with path.open("rb") as file:
+        head = file.read(12)
+    if head[4:8] == b"ftyp":
+        return head[8:] not in _STILL_BRANDS
+    return head[:4] == b"\x1a\x45\xdf\xa3" or (head[:4], head[8:]) == (b"RIFF", b"AVI ")

@@ -1,0 +1,156 @@
+"""The footage store: a zarr group with one chunk for each frame. See docs/footage.md."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numcodecs import Zstd
+
+from pano_ops.arrays import Array, Mask
+from pano_ops.errors import InputError
+from pano_ops.io.footage.clip import Footage, Sound
+from pano_ops.io.footage.colour import Colour
+from pano_ops.io.footage.timing import Clock
+from pano_ops.io.output import STAMP_KEY
+from pano_ops.io.paths import StorageError
+from pano_ops.io.store import FORMAT_KEY, open_array, read_attributes
+
+VERSION = 1
+TIME_ATTRIBUTES = {"units": "s"}  # xarray would turn "seconds" into timedeltas
+
+_CODEC = Zstd(level=1, checksum=True)
+_SOUND_FILES = (None, "sound.mov", "sound.mka")
+
+
+@dataclass(frozen=True, eq=False)
+class FootageStore(Footage):
+    stored_ticks: Array
+
+    @staticmethod
+    def open(path: Path) -> "FootageStore":
+        about = read_attributes(path).get(FORMAT_KEY)
+        if not isinstance(about, dict) or about.get("kind") != "footage":
+            raise InputError(f"{path}: is not a footage store. Make one from a video with `pano ingest`.")
+        if about.get("version") != VERSION:
+            raise InputError(f"{path}: has format version {about.get('version')}. Upgrade pano-ops.")
+        try:
+            return _opened(path, about)
+        except StorageError:
+            raise
+        except (ArithmeticError, LookupError, OSError, RuntimeError, TypeError, ValueError):
+            raise _damaged(path) from None
+
+    def ticks(self) -> Array:
+        return self.stored_ticks
+
+    def read(self, start: int, stop: int) -> Iterator[Array]:
+        """Not through zarr, which would read a lost chunk as black."""
+        for index in range(start, stop):
+            try:
+                plain = _CODEC.decode(_chunk(self.files[0], index).read_bytes())
+                picture = np.frombuffer(plain, self.dtype).reshape(self.bands, *self.size[::-1])
+            except StorageError:
+                raise
+            except (OSError, RuntimeError, ValueError):
+                raise _damaged(self.files[0]) from None
+            yield picture
+
+
+def _opened(path: Path, about: dict[str, Any]) -> FootageStore:
+    image, starts = (open_array(path / name) for name in ("image", "tick"))
+    count, bands, height, width = image.shape
+    colour = Colour(**about["colour"] | {"step": tuple(about["colour"]["step"])})
+    ticks = np.append(np.asarray(starts[:]), int(about["end_tick"]))
+    clock = Clock(int(about["ticks_per_second"]), Fraction(about["rate"]), bool(about["steady"]))
+    sound = about["sound"]
+    if not (
+        (bands, image.dtype, len(ticks)) == (colour.bands, colour.dtype, count + 1)
+        and (np.diff(ticks) > 0).all()
+        and all(value > 0 for value in (count, clock.ticks_per_second, clock.rate, about["pixel_aspect"]))
+        and colour.pixel_format
+        and about["orientation"] in range(1, 9)
+        and sound in _SOUND_FILES
+        and (sound is None or (path / sound).is_file())
+    ):
+        raise ValueError
+    return FootageStore(
+        name=str(path),
+        files=(path.absolute(),),
+        size=(width, height),
+        orientation=int(about["orientation"]),
+        pixel_aspect=float(about["pixel_aspect"]),
+        colour=colour,
+        clock=clock,
+        count=count,
+        first_tick=int(ticks[0]),
+        sound=Sound(path.absolute() / sound, float(about["sound_origin"])) if sound else None,
+        stored_ticks=ticks,
+    )
+
+
+def save_frame(store: Path, index: int, picture: Array) -> None:
+    """Chunks come before the array's description, since a video's length is known only at its end."""
+    file = _chunk(store, index)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes(_CODEC.encode(np.ascontiguousarray(picture)))
+
+
+def finish_store(path: Path, footage: Footage, ticks: Array, valid: Mask | None, stamp: str) -> None:
+    """Describes the saved frames, and adds the sound. With ``valid``, they are a warp of the footage."""
+    height, width = footage.size[::-1] if valid is None else valid.shape
+    sound, origin = None, 0.0
+    if footage.sound:
+        from pano_ops.io.footage.sound import save_sound
+
+        sound, origin = save_sound(footage.sound, path / "image")
+    about = {
+        "kind": "footage",
+        "version": VERSION,
+        "source": Path(footage.name).name,
+        "orientation": footage.orientation if valid is None else 1,
+        "pixel_aspect": footage.pixel_aspect if valid is None else 1.0,
+        "colour": asdict(footage.colour),
+        "ticks_per_second": footage.clock.ticks_per_second,
+        "end_tick": int(ticks[-1]),
+        "rate": str(footage.clock.rate),
+        "steady": footage.clock.is_steady,
+        "sound": sound,
+        "sound_origin": origin,
+    }
+    root = zarr.create_group(path.absolute(), zarr_format=2, attributes={FORMAT_KEY: about, STAMP_KEY: stamp})
+
+    def create(name: str, dims: list[str], shape: Any, dtype: Any, **attributes: str) -> Any:
+        return root.create_array(
+            name,
+            shape=shape,
+            chunks=(1, *shape[1:]) if name == "image" else shape,
+            dtype=dtype,
+            compressors=_CODEC,
+            fill_value=None,  # xarray would turn any fill value into NaN
+            attributes={"_ARRAY_DIMENSIONS": dims, **attributes},
+            config={"write_empty_chunks": True},
+        )
+
+    count, seconds = len(ticks) - 1, ticks[:-1] / footage.clock.ticks_per_second
+    create("image", ["time", "band", "y", "x"], (count, footage.bands, height, width), footage.dtype)
+    create("time", ["time"], (count,), float, **TIME_ATTRIBUTES)[:] = seconds
+    create("tick", ["time"], (count,), np.int64)[:] = ticks[:-1]
+    for name, length in (("y", height), ("x", width)):
+        create(name, [name], (length,), float)[:] = np.arange(length) + 0.5
+    if valid is not None:
+        create("valid", ["y", "x"], valid.shape, bool)[:] = valid
+    zarr.consolidate_metadata(root.store)
+    if sound:  # only now, because zarr warns of files that it does not know while it lists the group
+        (path / "image" / sound).rename(path / sound)
+
+
+def _chunk(store: Path, index: int) -> Path:
+    return store / "image" / f"{index}.0.0.0"
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path}: is damaged or partly missing. Copy it again, or ingest the footage again.")

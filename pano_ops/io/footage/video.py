@@ -1,0 +1,195 @@
+"""Video files read as footage."""
+
+import itertools
+import logging
+from array import array
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+from av import VideoFrame, VideoStream
+from av.container import InputContainer
+from av.stream import Disposition
+
+from pano_ops import progress
+from pano_ops.arrays import Array
+from pano_ops.errors import InputError
+from pano_ops.io.footage.clip import Footage, Loader, Sound
+from pano_ops.io.footage.containers import damaged, reading
+from pano_ops.io.footage.packets import Packets
+from pano_ops.io.footage.planes import colour_of, planes_of
+from pano_ops.io.footage.timing import Clock, Timed, in_order
+from pano_ops.io.footage.wholeness import Survey, survey
+
+log = logging.getLogger(__name__)
+
+_SKIPPING_CODECS = ("vp8", "mpeg4", "theora", "vc1", "wmv2", "wmv3")  # not all their packets are pictures
+# EXIF's orientations, by the signs of the display matrix's first two rows and columns.
+_TURNS = [
+    *((1, 0, 0, 1), (-1, 0, 0, 1), (-1, 0, 0, -1), (1, 0, 0, -1)),
+    *((0, 1, 1, 0), (0, 1, -1, 0), (0, -1, -1, 0), (0, -1, 1, 0)),
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Video(Footage):
+    """``scale`` turns the file's timestamps into ticks, and ``origin`` is then the tick that becomes zero."""
+
+    packets: Packets
+    scale: int
+    origin: int
+    is_one_to_one: bool  # each packet must give a frame
+
+    @staticmethod
+    def open(path: Path, rate: Fraction | None) -> "Video":
+        """The whole file is skimmed, so that a cut one fails now and not after an hour's work."""
+        layout = survey(path) if path.is_file() else Survey(True)
+        if not layout.is_whole:
+            raise damaged(path, "some of the data that it lists is missing")
+        with reading(path) as container, reading(path) as unread:
+            stream = _picture_stream(container, path)
+            first = next(container.decode(stream), None)
+            if first is None:
+                raise damaged(path, "no frame of it can be decoded")
+            packets = Packets.skim(unread, _picture_stream(unread, path), first.pts, path)
+            if layout.lacks_blocks(packets.seen):
+                raise damaged(path, f"only {packets.seen} of its frames can be found")
+            if first.interlaced_frame:
+                log.warning("%s: is interlaced, so moving things will look combed. Deinterlace it.", path)
+            if rate and len(packets.stamps):
+                log.warning("%s: keeps its own frame times, so --fps is ignored.", path)
+            clock, scale = packets.clock(stream, rate)
+            start = int(packets.stamps[0]) * scale if len(packets.stamps) else 0
+            origin, codec = _origin(container, start, clock), stream.codec_context
+            has_sound = bool(container.streams.audio)
+            return Video(
+                name=str(path),
+                files=(path.absolute(),),
+                size=(first.width, first.height),
+                orientation=_orientation(first),
+                pixel_aspect=float(stream.sample_aspect_ratio or 1),
+                colour=colour_of(first, codec.name),
+                clock=clock,
+                count=packets.total,
+                first_tick=start - origin,
+                sound=Sound(path.absolute(), origin / clock.ticks_per_second) if has_sound else None,
+                packets=packets,
+                scale=scale,
+                origin=origin,
+                is_one_to_one=not (
+                    codec.name in _SKIPPING_CODECS or first.interlaced_frame or codec.field_order > 1
+                ),
+            )
+
+    @property
+    def is_seekable(self) -> bool:
+        return False
+
+    def frames(self) -> Generator[Timed[VideoFrame], None, None]:
+        """The decoder's own frames."""
+        end = None if self.packets.end is None else self.packets.end * self.scale - self.origin
+        with closing(self._decoded(0)) as decoded:
+            stamped = (
+                (frame, None if stamp is None else stamp * self.scale - self.origin)
+                for frame, stamp in decoded
+            )
+            yield from in_order(stamped, self.clock.frame_ticks, end)
+
+    def stream(self) -> Generator[Timed[Loader], None, None]:
+        with closing(self.frames()) as frames:
+            for frame, start, stop in frames:
+                yield Timed(partial(self._as_picture, frame), start, stop)
+
+    def ticks(self) -> Array:
+        return self._ticks
+
+    def read(self, start: int, stop: int) -> Iterator[Array]:
+        # Packets tell where a frame is only if each of them gave one.
+        key = self.packets.key_before(start) if len(self._ticks) - 1 == self.count else 0
+        with closing(self._decoded(key)) as decoded:
+            for frame, _ in itertools.islice(decoded, start - key, stop - key):
+                yield self._as_picture(frame)
+
+    def samples(self, count: int) -> Iterator[Array]:
+        for key, group in itertools.groupby(self._spread(count), self.packets.key_before):
+            wanted = list(group)
+            with closing(self._decoded(key)) as decoded:
+                for index, (frame, _) in zip(range(key, wanted[-1] + 1), decoded, strict=False):
+                    if index in wanted:
+                        yield self._as_picture(frame)
+
+    @cached_property
+    def _ticks(self) -> Array:
+        ticks = array("q")
+        for _, start, stop in self.frames():
+            ticks[-1:] = array("q", [start, stop])
+            progress.report(f"Counting the frames of {self.files[0].name}", min(len(ticks) / self.count, 1))
+        return np.array(ticks)
+
+    def _as_picture(self, frame: VideoFrame) -> Array:
+        return self.colour.to_picture(planes_of(frame, self.colour))
+
+    def _decoded(self, key: int) -> Generator[tuple[VideoFrame, int | None], None, None]:
+        """From the key frame with this index, each with its timestamp."""
+        path, stamps = self.files[0], self.packets.stamps
+        with reading(path) as container:
+            stream = _picture_stream(container, path)
+            # Frame threads can lose an error along with its frames, and only counting them shows that.
+            stream.thread_type = "AUTO" if self.is_one_to_one else "SLICE"
+            packets = self.packets.from_key(container, stream, key, path) if key else container.demux(stream)
+            frames: Iterator[VideoFrame] = (frame for packet in packets for frame in stream.decode(packet))
+            if key:
+                frames = itertools.dropwhile(lambda frame: (frame.pts or 0) < stamps[key], frames)
+            delay, number = None, key
+            for number, frame in enumerate(frames, key + 1):
+                self._check(frame, number)
+                stamp = frame.pts if len(stamps) else None
+                if len(stamps) and container.format.name == "avi":
+                    # AVI has only the order of decoding, which runs a fixed number of frames ahead.
+                    if delay is None:
+                        delay = (frame.dts or 0) - int(stamps[key])
+                    stamp = None if frame.dts is None else frame.dts - delay
+                yield frame, stamp
+        if number < self.count and self.is_one_to_one:
+            raise damaged(path, f"only {number} of its {self.count} frames can be decoded")
+
+    def _check(self, frame: VideoFrame, number: int) -> None:
+        if frame.is_corrupt:
+            raise damaged(self.files[0], f"frame {number} cannot be decoded")
+        if (frame.width, frame.height) != self.size:
+            raise InputError(
+                f"{self.name}: changes from {self.size[0]} x {self.size[1]} px to {frame.width} x "
+                f"{frame.height} at frame {number}. Cut the clip there, and give each part its own camera."
+            )
+
+
+def _picture_stream(container: InputContainer, path: Path) -> VideoStream:
+    """The largest, since cameras add previews and covers."""
+    streams = [each for each in container.streams.video if not each.disposition & Disposition.attached_pic]
+    if not streams:
+        raise InputError(f"{path}: holds no picture, or is cut short. Give a whole video.")
+    if not (streams := [stream for stream in streams if stream.codec_context is not None]):
+        raise InputError(f"{path}: its codec cannot be decoded. Export it as H.264, HEVC or ProRes.")
+    return max(streams, key=lambda stream: stream.width * stream.height)
+
+
+def _origin(container: InputContainer, first_tick: int, clock: Clock) -> int:
+    """The clip starts with its picture or its sound. Sound before zero only primes its decoder."""
+    starts = [
+        max(round(track.start_time * track.time_base * clock.ticks_per_second), 0)
+        for track in container.streams.audio
+        if track.start_time is not None and track.time_base
+    ]
+    return min([first_tick, *starts])
+
+
+def _orientation(frame: VideoFrame) -> int:
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return 1
+    corner = np.frombuffer(bytes(matrix), np.int32)[[0, 1, 3, 4]].astype(float)
+    return int(np.argmax(np.array(_TURNS) @ corner)) + 1

@@ -1,0 +1,225 @@
+"""Writing video. From a video, the decoder's planes are warped straight into the encoder's frames."""
+
+import logging
+import queue
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import av
+from av import Packet, VideoFrame, VideoStream
+from av.container import OutputContainer
+
+from pano_ops import progress
+from pano_ops.arrays import Array, Size
+from pano_ops.errors import InputError, unknown
+from pano_ops.io.footage.clip import Footage, Loader
+from pano_ops.io.footage.colour import BT709, FULL, Colour
+from pano_ops.io.footage.containers import reading, writing
+from pano_ops.io.footage.overlap import overlapped
+from pano_ops.io.footage.planes import planes_of
+from pano_ops.io.footage.sound import dubbing
+from pano_ops.io.footage.timing import Clock, Timed
+from pano_ops.io.footage.video import Video
+from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.paths import StorageError
+
+if TYPE_CHECKING:
+    from pano_ops.warp.fixed import FixedWarp
+
+log = logging.getLogger(__name__)
+
+MUXERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm", ".avi": "avi"}
+
+# x264's presets, and the speed of VP9 that stands for each.
+_PRESETS = {
+    **{"ultrafast": 8, "superfast": 7, "veryfast": 6, "faster": 5, "fast": 4},
+    **{"medium": 3, "slow": 2, "slower": 1, "veryslow": 0, "placebo": 0},
+}
+_LONGEST_SIDE = 16_384
+_AVI_SLOTS = 600  # a second
+
+
+@dataclass(frozen=True)
+class Encoding:
+    muxer: str
+    preset: str
+    crf: float
+
+    @staticmethod
+    def of(path: Path, preset: str | None, crf: float | None) -> "Encoding":
+        muxer, preset = MUXERS[path.suffix.lower()], (preset or "veryfast").lower()
+        if preset not in _PRESETS:
+            raise unknown("encoder preset", preset, _PRESETS)
+        worst = 63 if muxer == "webm" else 51
+        if crf is not None and not 0 <= crf <= worst:
+            raise InputError(f"--crf {crf:g} is out of range. Give 0 (best) to {worst} (smallest).")
+        return Encoding(muxer, preset, 18 if crf is None else crf)
+
+    def nearest(self, colour: Colour, size: Size) -> Colour:
+        """The coding closest to the footage's that the encoder takes. Grey is written as luma alone."""
+        is_vp9 = self.muxer == "webm"
+        deep_formats = av.Codec("libvpx-vp9" if is_vp9 else "libx264", "w").video_formats or ()
+        is_deep = colour.bits > 8 and any(form.name == "yuv444p10le" for form in deep_formats)
+        colour = replace(colour, bits=10 if is_deep else 8)
+        if colour.model == "rgb" and is_deep:
+            return replace(colour, model="yuv", matrix=BT709, range=FULL)
+        step = (2, 2) if colour.model == "grey" else colour.step
+        # H.264 cannot subsample an odd side, and cropping would change the view.
+        fits = is_vp9 or not (size[0] % step[0] or size[1] % step[1])
+        return replace(colour, step=step if fits else (1, 1))
+
+    def add_stream(self, target: OutputContainer, colour: Colour, size: Size, clock: Clock) -> VideoStream:
+        pixel_format = colour.pixel_format
+        if self.muxer == "webm":
+            speed = _PRESETS[self.preset]
+            codec, options = "libvpx-vp9", {"crf": f"{self.crf:.0f}", "cpu-used": str(speed), "row-mt": "1"}
+            options["deadline"] = "realtime" if speed > 5 else "good"
+        else:
+            codec, options = "libx264", {"crf": f"{self.crf:g}", "preset": self.preset}
+            if colour.model == "rgb":
+                codec, pixel_format = "libx264rgb", "bgr0"
+            if self.muxer == "avi" or not clock.is_steady:
+                options["bf"] = "0"  # AVI cannot time reordered frames, and MP4 misstates uneven ones' length
+        if colour.step != (1, 1):
+            options["chroma_sample_location"] = "center" if colour.is_centred else "left"
+        time_base = Fraction(1, clock.ticks_per_second)
+        if self.muxer == "avi":  # every tick is a slot in the file, whether or not it has a frame
+            time_base = 1 / clock.rate if clock.is_steady else Fraction(1, _AVI_SLOTS)
+        stream = target.add_stream(codec, clock.rate.limit_denominator(65_535), options, time_base=time_base)
+        assert isinstance(stream, VideoStream)
+        context = stream.codec_context
+        context.width, context.height, context.pix_fmt = *size, pixel_format
+        context.sample_aspect_ratio, context.thread_type = Fraction(1), "AUTO"
+        context.color_range, context.colorspace = colour.range, colour.matrix
+        context.color_primaries, context.color_trc = colour.primaries, colour.transfer
+        return stream
+
+
+def write_video(
+    footage: Footage,
+    warp: "FixedWarp",
+    picture: Callable[[Loader], Array],
+    output: Output,
+    encoding: Encoding,
+) -> None:
+    """``picture`` loads and warps a frame that has to go by way of RGB or grey."""
+    if max(warp.size) > _LONGEST_SIDE:
+        raise InputError(f"{output.path}: video ends at {_LONGEST_SIDE:,} px a side. Give a smaller --size.")
+    if encoding.muxer == "avi" and footage.clock.rate > _AVI_SLOTS:
+        raise InputError(f"{output.path}: AVI ends at {_AVI_SLOTS} frames a second. Write an .mp4 or a .mov.")
+    colour = encoding.nearest(footage.colour, warp.size)
+    if colour.bits < footage.colour.bits:
+        log.warning("%s: holds %d bits of the footage's %d.", output.path, colour.bits, footage.colour.bits)
+    canvases = _Canvases(colour, warp.size)
+    frames: Generator[Timed[Any], None, None]
+    if isinstance(footage, Video) and colour.model == footage.colour.model:
+        frames, paint = footage.frames(), _plane_painter(warp, colour, canvases)
+    else:
+        frames, paint = footage.stream(), _picture_painter(picture, colour, canvases)
+
+    clock, label = footage.clock, f"Writing {output.path.name}"
+    with output.staged() as staged, writing(staged, encoding.muxer, clock.ticks_per_second) as target:
+        if output.stamp:
+            target.metadata["comment"] = f"{STAMP_KEY}={output.stamp}"  # the one tag that all formats have
+        encoder = _Encoder(target, encoding.add_stream(target, canvases.colour, warp.size, clock), clock)
+        sound, late = footage.sound, 0
+        if encoding.muxer == "avi" and (late := footage.first_tick) and sound:  # AVI starts with a frame
+            sound = sound._replace(origin=sound.origin + late / clock.ticks_per_second)
+        with dubbing(sound, target) as dub, overlapped(paint, frames) as painted:
+            for number, (frame, start, stop) in enumerate(painted, 1):
+                encoder.write(frame, start - late, stop - late)
+                canvases.give_back(frame)
+                dub.write_until(encoder.seconds_written)
+                progress.report(label, min(number / footage.count, 1))
+            encoder.finish()
+
+
+def read_stamp(path: Path) -> str | None:
+    try:
+        with reading(path) as container:
+            tags = {key.lower(): text for key, text in container.metadata.items()}
+    except StorageError:
+        raise
+    except InputError:
+        return None
+    key, _, stamp = tags.get("comment", "").partition("=")
+    return stamp if key == STAMP_KEY else None
+
+
+class _Canvases:
+    """Frames that are made black once and used again. The encoders copy what they are given."""
+
+    def __init__(self, colour: Colour, size: Size) -> None:
+        self.colour = replace(colour, model="yuv") if colour.model == "grey" else colour
+        self._size = size
+        self._free: queue.SimpleQueue[VideoFrame] = queue.SimpleQueue()
+
+    def take(self) -> tuple[VideoFrame, list[Array]]:
+        try:
+            frame = self._free.get_nowait()
+        except queue.Empty:
+            frame = VideoFrame(*self._size, self.colour.pixel_format)
+            frame.color_range, frame.colorspace = self.colour.range, self.colour.matrix
+            for plane, black in zip(planes_of(frame, self.colour), self.colour.black, strict=True):
+                plane.fill(black)
+        return frame, planes_of(frame, self.colour)
+
+    def give_back(self, frame: VideoFrame) -> None:
+        self._free.put(frame)
+
+
+def _plane_painter(warp: "FixedWarp", colour: Colour, canvases: _Canvases) -> Callable[[Any], VideoFrame]:
+    warps = [warp.plane()] * colour.bands
+    if colour.model == "yuv" and colour.step != (1, 1):
+        warps[1:] = [warp.plane(colour.step, colour.chroma_centre)] * 2
+
+    def paint(source: VideoFrame) -> VideoFrame:
+        frame, planes = canvases.take()
+        for warp_plane, plane, out in zip(warps, planes_of(source, colour), planes, strict=False):
+            warp_plane(plane, out)
+            if colour.bits == 10:  # cubic resampling overshoots, and the spare bits would keep that
+                out.clip(None, 1023, out=out)
+        return frame
+
+    return paint
+
+
+def _picture_painter(
+    picture: Callable[[Loader], Array], colour: Colour, canvases: _Canvases
+) -> Callable[[Any], VideoFrame]:
+    def paint(load: Loader) -> VideoFrame:
+        frame, planes = canvases.take()
+        for plane, out in zip(colour.to_planes(picture(load)), planes, strict=False):
+            out[:] = plane
+        return frame
+
+    return paint
+
+
+class _Encoder:
+    """Gives each packet its frame's duration, which encoders lose."""
+
+    def __init__(self, target: OutputContainer, stream: VideoStream, clock: Clock) -> None:
+        self._target, self._stream, self._time_base = target, stream, stream.codec_context.time_base
+        self._scale = 1 / (self._time_base * clock.ticks_per_second)
+        self._durations: dict[int | None, int] = {}
+        self._next = 0
+        self.seconds_written = -1.0
+
+    def write(self, frame: VideoFrame, start: int, stop: int) -> None:
+        frame.pts, frame.time_base = max(round(start * self._scale), self._next), self._time_base
+        self._next = max(round(stop * self._scale), frame.pts + 1)
+        frame.duration = self._durations[frame.pts] = self._next - frame.pts
+        self._mux(self._stream.encode(frame))
+
+    def finish(self) -> None:
+        self._mux(self._stream.encode(None))
+
+    def _mux(self, packets: Iterable["Packet[Any]"]) -> None:
+        for packet in packets:
+            packet.duration = self._durations.pop(packet.pts, 0)
+            self.seconds_written = float((packet.dts or 0) * self._time_base)
+            self._target.mux(packet)

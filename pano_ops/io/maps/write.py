@@ -1,0 +1,141 @@
+"""Writes maps, as GeoTIFF or zarr. xarray and Dask's arrays are slow to import, so only their users do."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pano_ops.errors import InputError, unknown
+from pano_ops.io.maps.cog import CHUNK, Chunks, Layer, write_cogs
+from pano_ops.io.maps.tiff import CODECS, Tiff
+from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.paths import PathLike, StorageError, located
+from pano_ops.io.rasters import opened
+from pano_ops.surfaces.grid import Grid
+from pano_ops.warp.pyramid import Layout, checked
+from pano_ops.warp.tiled import SOURCE, VALID, VALUES, Tiled
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SUFFIXES = (".tif", ".tiff", ".zarr")
+
+
+@dataclass(frozen=True)
+class Map:
+    """``names`` are those of its images, in the order in which its sources count them."""
+
+    grid: Grid
+    tiled: Tiled
+    names: Sequence[str]
+
+    def dataset(self) -> "xr.Dataset":
+        from pano_ops.io.maps.dataset import as_dataset, with_sources
+
+        values, valid, numbers = self.tiled.arrays()
+        mosaic = as_dataset(self.grid, values, valid, self.tiled.layout.is_rgb)
+        return mosaic if numbers is None else with_sources(mosaic, numbers, list(self.names))
+
+    def write(self, path: PathLike, *, compress: str, overwrite: bool, job: str | None) -> Path:
+        """As ``write_map`` does its dataset."""
+        output, tiled, layout = claim_map(path, compress, overwrite, job), self.tiled, self.tiled.layout
+        if _is_zarr(output.path) or tiled.side != CHUNK:
+            return write_map(self.dataset(), path, compress=compress, overwrite=overwrite, job=job)
+        layout = checked(str(output.path), self.grid.size, layout.bands, layout.dtype, layout.is_rgb)
+        parts = [partial(tiled.chunk, part) for part in (VALUES, VALID, SOURCE)[: 2 + tiled.has_sources]]
+        return _write_tiffs(output, self.grid, layout, compress, self.names, *parts)
+
+
+def write_map(
+    mosaic: "xr.Dataset",
+    path: PathLike,
+    *,
+    compress: str = "deflate",
+    overwrite: bool = False,
+    job: str | None = None,
+) -> Path:
+    """Compute a result of ``ortho``, whole or cropped, into a Cloud-Optimized GeoTIFF or a ``.zarr`` store.
+
+    ``compress`` is deflate, zstd, lzw or none, and applies to GeoTIFF, whose ``source`` layer, if any,
+    goes in ``NAME.sources.tif``. An existing output is replaced
+    only with ``overwrite``, or if it was written with the same ``job``, which is any text.
+    """
+    import dask.array as da
+
+    from pano_ops.io.maps.dataset import as_dataset, chunks_of, grid_of, with_sources, write_zarr
+
+    output, grid = claim_map(path, compress, overwrite, job), grid_of(mosaic)
+    image = mosaic["image"] if "band" in mosaic["image"].dims else mosaic["image"].expand_dims("band")
+    values = da.asarray(image.transpose("band", "y", "x").data)
+    valid = da.asarray(mosaic["valid"].transpose("y", "x").data).astype(bool)
+    is_rgb = image.attrs.get("colour") == "rgb" and len(values) >= 3
+    layout = checked(str(output.path), grid.size, len(values), values.dtype, is_rgb)
+    numbers = da.asarray(mosaic["source"].transpose("y", "x").data) if "source" in mosaic else None
+    names = [] if numbers is None else list(mosaic["source"].attrs.get("images", []))
+    if not _is_zarr(output.path):
+        parts = [values, valid, *([] if numbers is None else [numbers.astype(np.uint16)])]
+        return _write_tiffs(output, grid, layout, compress, names, *map(chunks_of, parts))
+    whole = as_dataset(grid, values, valid, is_rgb)
+    with output.staged() as staged:
+        whole = whole if numbers is None else with_sources(whole, numbers, names)
+        write_zarr(whole, staged, output.stamp, f"Writing {output.path.name}")
+    return output.path
+
+
+def _write_tiffs(
+    output: Output,
+    grid: Grid,
+    layout: Layout,
+    compress: str,
+    names: Sequence[str],
+    values: Chunks,
+    valid: Chunks,
+    numbers: Chunks | None = None,
+) -> Path:
+    stamp = {STAMP_KEY: output.stamp} if output.stamp else {}
+    layout = layout._replace(is_rgb=layout.is_rgb and layout.bands >= 3)
+    with output.staged() as staged, ExitStack() as more:
+        layers = [Layer(Tiff(grid, layout, compress.lower(), stamp), values, valid, staged)]
+        if numbers is not None:
+            beside = claim_map(sources_path(output.path), compress, output.overwrite, output.job)
+            legend = {f"IMAGE_{number}": name for number, name in enumerate(names, 1)}
+            labels = layout._replace(bands=1, dtype=np.dtype(np.uint16), is_rgb=False)
+            tiff = Tiff(grid, labels, "deflate", stamp | legend, is_labels=True)
+            layers.append(Layer(tiff, numbers, valid, more.enter_context(beside.staged())))
+        write_cogs(layers, f"Writing {output.path.name}")
+    return output.path
+
+
+def sources_path(path: Path) -> Path:
+    return path.with_suffix(f".sources{path.suffix}")
+
+
+def claim_map(path: PathLike, compress: str, overwrite: bool, job: str | None) -> Output:
+    """Whatever would stop the map from being written, before any work is done."""
+    if compress.lower() not in CODECS:
+        raise unknown("compression", compress, CODECS)
+    if located(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"{located(path)}: maps are GeoTIFF or zarr. End the name in .tif or .zarr.")
+    return Output.claim(path, overwrite, job, _read_stamp)
+
+
+def _is_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def _read_stamp(path: Path) -> str | None:
+    if path.is_dir():
+        from pano_ops.io.store import read_stamp
+
+        return read_stamp(path)
+    try:
+        with opened(path) as dataset:
+            return dataset.tags().get(STAMP_KEY)
+    except StorageError:
+        raise
+    except InputError:
+        return None

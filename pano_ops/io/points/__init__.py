@@ -1,0 +1,1 @@
+"""Files of measured points, one module for each format."""

@@ -1,0 +1,142 @@
+"""What the readers of point files share: the choice of CRS, checks on rows, and image names."""
+
+import logging
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import PureWindowsPath
+
+import numpy as np
+
+from pano_ops.arrays import Array, Floats, Mask
+from pano_ops.errors import InputError, listing
+from pano_ops.fit.points import Points
+from pano_ops.geodesy import crs as crs_
+from pano_ops.geodesy.heights import declared_by
+from pano_ops.io.paths import PathLike
+from pano_ops.io.text.read import shown
+from pano_ops.io.text.table import Table
+
+log = logging.getLogger(__name__)
+
+IMAGE_SUFFIX = re.compile(r"\.(tiff?|jpe?g|png|jp2|ntf|nitf|img|vrt|cub|bmp|webp|dng|zarr)$", re.IGNORECASE)
+_MOST_NAME_LETTERS = 400
+_VOID_HEIGHTS = (-9999, -32767, -32768)
+
+
+def assemble(
+    source: str,
+    crs: str | None,
+    *,
+    ids: Sequence[str],
+    images: Sequence[str],
+    pixels: Floats,
+    ground: Floats,
+    is_lon_lat: bool = False,
+    heights_in_metres: bool = False,
+    pixel_sigma: Floats | None = None,
+    ground_sigma: Floats | None = None,
+    is_check: Mask | None = None,
+) -> Points:
+    """``crs`` may have a vertical part, which gives the heights their datum and unit."""
+    count, ground, datum = len(ids), ground.copy(), None
+    if (void := np.isin(ground[:, 2], _VOID_HEIGHTS)).any():
+        log.warning("%s: taking the height %g to mean that none is known.", source, ground[void, 2][0])
+        ground[void, 2] = np.nan
+    if crs:
+        datum, metres = declared_by(crs)
+        ground[:, 2] *= 1.0 if heights_in_metres or metres is None else metres
+        crs = crs_.horizontal(crs)
+    if is_lon_lat:
+        crs = crs_.geographic(crs) if crs and not crs_.is_geographic(crs) else crs or crs_.WGS84
+        ground[:, :2] *= crs_.full_turn(crs) / 360
+    return Points(
+        source=source,
+        crs=crs or None,
+        heights=datum,
+        ids=_names(_numbered(ids)),
+        images=_names(images),
+        pixels=pixels,
+        ground=ground,
+        pixel_sigma=np.full((count, 2), np.nan) if pixel_sigma is None else pixel_sigma,
+        ground_sigma=np.full((count, 3), np.nan) if ground_sigma is None else ground_sigma,
+        is_check=np.zeros(count, bool) if is_check is None else is_check,
+    )
+
+
+def declared_crs(lines: Sequence[str]) -> str | None:
+    """The CRS of a ``#CRS:`` line, which a spreadsheet may have quoted and padded with separators."""
+    for line in lines:
+        line = line.strip().rstrip(",;\t ")
+        if found := re.match(r'("?)#\s*(?:CRS|WKT)\s*[:=]\s*(.+)', line, re.IGNORECASE):
+            return found[2].removesuffix('"').replace('""', '"') if found[1] else found[2]
+    return None
+
+
+def pair(table: Table, first: str, second: str, values: Floats | None = None) -> Floats:
+    """Two columns ``(n, 2)`` that each row must give both or neither of."""
+    if values is None:
+        values = np.column_stack([table.numbers(first), table.numbers(second)])
+    for name, other in ((first, second), (second, first)):
+        if name in table and other not in table:
+            raise InputError(
+                f"has a column {table.headings[name].text!r} but no {other!r}. Add or rename one."
+            )
+    if (halves := np.flatnonzero(np.isnan(values).sum(axis=1) == 1)).size:
+        given, lacking = (second, first) if np.isnan(values[halves[0], 0]) else (first, second)
+        raise table.error(halves[0], given, f"but {lacking} is empty. Give both or neither.")
+    return values
+
+
+def rows_naming(names: Sequence[str] | Array, image: PathLike) -> Mask:
+    """Where ``names`` means this image, by the strictest comparison that finds any."""
+    wanted = _spellings(os.fspath(image))
+    spellings = {name: _spellings(str(name)) for name in set(names) if name}
+    for level in range(len(wanted)):
+        matches = {name for name, forms in spellings.items() if forms[level] == wanted[level]}
+        if level == 1:
+            # A bare stem, on either side, fits as well as the whole file name does.
+            matches |= {
+                name for name, forms in spellings.items() if forms[1] == wanted[2] or forms[2] == wanted[1]
+            }
+        if matches and (level or len(PureWindowsPath(wanted[0]).parts) > 1):
+            return np.array([name in matches for name in names], bool)
+    return np.zeros(len(names), bool)
+
+
+def of_image(points: Points, image: PathLike) -> Points:
+    """The rows measured in one image. Rows that name none are taken to be among them."""
+    names = [name for name in dict.fromkeys(points.images.tolist()) if name]
+    if not names:
+        return points
+    wanted = PureWindowsPath(os.fspath(image)).name
+    if (rows := rows_naming(points.images, image)).any():
+        if len(names) > 1 and (unnamed := np.count_nonzero(points.images == "")):
+            log.warning("%s: leaving out %d rows that name no image.", points.source, unnamed)
+            return points.take(rows)
+        return points.take(rows | (points.images == ""))
+    if len(names) > 1:
+        raise InputError(f"has no points of {wanted}. It names {listing(names)}. Use one of those names.")
+    log.warning("%s names the image %s; using its points for %s.", points.source, names[0], wanted)
+    return points
+
+
+@lru_cache(maxsize=32_768)
+def _spellings(name: str) -> tuple[str, str, str]:
+    """The whole path, the file name and the stem. Only a known suffix is cut: names may hold dots."""
+    path = PureWindowsPath(unicodedata.normalize("NFC", name).casefold())
+    return path.as_posix(), path.name, IMAGE_SUFFIX.sub("", path.name)
+
+
+def _numbered(ids: Sequence[str]) -> list[str]:
+    taken = set(ids)
+    return [name or (f"row{row}" if str(row) in taken else str(row)) for row, name in enumerate(ids, 1)]
+
+
+def _names(names: Sequence[str]) -> Array:
+    # NumPy gives every name the room of the longest.
+    if len(longest := max(names, key=len, default="")) > _MOST_NAME_LETTERS:
+        raise InputError(f"the name {shown(longest)} is over {_MOST_NAME_LETTERS} letters long. Shorten it.")
+    return np.array(names, dtype=str)

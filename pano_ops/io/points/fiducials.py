@@ -1,0 +1,155 @@
+"""Fiducial marks in a table: ``id,col,row,x_mm,y_mm``, or those halves in two files joined by id."""
+
+import os
+import re
+from collections.abc import Set
+from dataclasses import replace
+from pathlib import PureWindowsPath
+
+import numpy as np
+
+from pano_ops.arrays import Floats
+from pano_ops.errors import InputError, blaming, listing
+from pano_ops.fit.fiducials import Marks
+from pano_ops.io.paths import PathLike, located
+from pano_ops.io.points.common import pair, rows_naming
+from pano_ops.io.text.read import MB, read_text, shown
+from pano_ops.io.text.table import Column, Table, content_lines, find_table, split_lines
+
+_MOST_MARKS = 5000  # a réseau has about a thousand
+_MILLIMETRES = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
+_MICRONS = ("um", "μm", "micron", "microns")
+
+
+def _photo(axis: str) -> Column:
+    names = [f"{axis}mm", *(axis + unit for unit in _MICRONS)]
+    names += [f"{word}{axis} {axis}{word}" for word in ("photo", "film", "calibrated", "cal")]
+    return Column("number", " ".join([*names, axis]))
+
+
+_COLUMNS = {
+    "id": Column("text", "id fiducial fiducialid mark markid name label point gcp no number nr fid"),
+    "image": Column("text", "image imagename filename imagefile file img photo frame scan"),
+    "col": Column("number", "col column sample imcol pixelx imagex xpx xpixel px u"),
+    "row": Column("number", "row line imrow pixely imagey ypx ypixel py v"),
+    "x": _photo("x"),
+    "y": _photo("y"),
+}
+
+
+def read_fiducials(
+    path: PathLike, *, calibrated: PathLike | None = None, image: PathLike | None = None
+) -> Marks:
+    """The marks that were measured in ``image``. A row with empty pixels is a mark that was not found."""
+    with blaming(located(path)):
+        table = _table(path, image, "id,col,row" if calibrated else "id,col,row,x_mm,y_mm")
+        pixels = _pixels(table, is_alone=calibrated is not None)
+        measured = np.flatnonzero(np.isfinite(pixels[:, 0])).tolist()
+        table, pixels = _taken(table, measured), pixels[measured]
+        if len(table) < 2:
+            raise InputError(f"has {len(table)} measured marks. Measure at least two, and better all.")
+        rows = _rows_by_id(table, must_name=calibrated is not None)
+        if calibrated is None:
+            photo_mm = _photo_mm(table, "Add them, or give their file as --calibrated.")
+    if calibrated is not None:
+        with blaming(located(calibrated)):
+            photo_mm = _looked_up(_table(calibrated, image, "id,x_mm,y_mm"), table, list(rows))
+    ids = [name or f"line {line}" for name, line in zip(table.texts("id"), table.lines, strict=True)]
+    return Marks(ids, pixels, photo_mm)
+
+
+def _table(path: PathLike, image: PathLike | None, header: str) -> Table:
+    def suffices(names: Set[str]) -> bool:
+        return {"col", "row"} <= names or {"x", "y"} <= names
+
+    lines = split_lines(read_text(path, 64 * MB))
+    if (table := find_table(str(located(path)), lines, _COLUMNS, suffices)) is None:
+        first = next(content_lines(lines), None)
+        found = (
+            f"line {first[0]} is {shown(first[1])}, and no line names the columns" if first else "is empty"
+        )
+        raise InputError(f"{found}. Start with the header {header}.")
+    table = _of_image(table, image)
+    if len(table) > _MOST_MARKS:
+        raise InputError(f"holds {len(table):,} marks; the limit is {_MOST_MARKS:,}. Thin them out.")
+    return table
+
+
+def _of_image(table: Table, image: PathLike | None) -> Table:
+    cells = table.texts("image")
+    names = [name for name in dict.fromkeys(cells) if name]
+    if not names or (image is None and len(names) == 1):
+        return table
+    if image is None:
+        raise InputError(f"holds marks of several scans: {listing(names)}. Say which by its file's name.")
+    # A spreadsheet often names each scan only on its first row.
+    for row, name in enumerate(cells):
+        cells[row] = name or (cells[row - 1] if row else names[0])
+    if not (own := rows_naming(cells, image)).any():
+        wanted = PureWindowsPath(os.fspath(image)).name
+        raise InputError(f"has no marks of {wanted}. It names {listing(names)}. Make the names agree.")
+    return _taken(table, np.flatnonzero(own).tolist())
+
+
+def _taken(table: Table, rows: list[int]) -> Table:
+    return replace(table, rows=[table.rows[row] for row in rows], lines=[table.lines[row] for row in rows])
+
+
+def _pixels(table: Table, is_alone: bool) -> Floats:
+    """In a file of nothing but measurements, a plain x and y are pixels, as image viewers name them."""
+    names = ("col", "row")
+    if "col" not in table and "row" not in table:
+        if not (is_alone and table.headings["x"].spelling == "x"):
+            raise InputError("has no columns col and row. Add where each mark lies in the scan, in pixels.")
+        names = ("x", "y")
+    return pair(table, *names, np.column_stack([table.numbers(name, {"px": 1.0}) for name in names]))
+
+
+def _photo_mm(table: Table, remedy: str) -> Floats:
+    if "x" not in table or "y" not in table:
+        raise InputError(f"has no calibrated coordinates, x_mm and y_mm. {remedy}")
+    places = np.column_stack([_millimetres(table, name) for name in "xy"])
+    if (gaps := np.argwhere(np.isnan(places))).size:
+        raise table.error(gaps[0, 0], "xy"[gaps[0, 1]], "but the mark was measured. Fill in the cell.")
+    if not np.ptp(places, axis=0).any():
+        raise InputError("all marks have the same x_mm and y_mm. Copy them from the calibration report.")
+    return places
+
+
+def _millimetres(table: Table, name: str) -> Floats:
+    heading = table.headings[name]
+    if re.search(rf"(?<![a-z])({'|'.join(_MICRONS)})", heading.text.casefold()):
+        return table.numbers(name) / 1000
+    # Reports give three decimals and no film is a metre wide, so 106,004 holds no thousands separator.
+    cells = [[cell.removesuffix("mm").strip().replace(",", ".")] for cell in table.texts(name)]
+    alone = replace(table, headings={name: heading._replace(position=0)}, rows=cells)
+    return alone.numbers(name, _MILLIMETRES)
+
+
+def _looked_up(known: Table, measured: Table, keys: list[str]) -> Floats:
+    if "id" in known:
+        # Rows without one, such as a row of units, are never asked for.
+        known = _taken(known, [row for row, name in enumerate(known.texts("id")) if name])
+    rows = _rows_by_id(known, must_name=True)
+    if lacking := [name for name, key in zip(measured.texts("id"), keys, strict=True) if key not in rows]:
+        raise InputError(
+            f"has no mark {listing(lacking)}, which {measured.source} measures. "
+            f"It has {listing(known.texts('id')) or 'none'}. Use the same ids in both."
+        )
+    return _photo_mm(_taken(known, [rows[key] for key in keys]), "Add them from the calibration report.")
+
+
+def _rows_by_id(table: Table, must_name: bool) -> dict[str, int]:
+    if must_name and "id" not in table:
+        raise InputError("has no column id, by which the two files are joined. Add one.")
+    rows: dict[str, int] = {}
+    for row, name in enumerate(table.texts("id")):
+        if must_name and not name:
+            raise table.error(row, "id", "but the two files are joined by it. Fill in the cell.")
+        # A spreadsheet turns 01 into 1 or 1.0.
+        key = re.sub(r"^0*(\d+?)(\.0+)?$", r"\1", " ".join(name.casefold().split()))
+        if name and rows.setdefault(key, row) != row:
+            raise table.error(
+                row, "id", f"as on line {table.lines[rows[key]]}. Keep one, or add an image column."
+            )
+    return rows

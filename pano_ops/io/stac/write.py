@@ -1,0 +1,296 @@
+"""Static STAC collections: of a job's outputs, or of ready items. See docs/catalogues.md."""
+
+import json
+import mimetypes
+import re
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pano_ops import __version__, progress
+from pano_ops.errors import InputError
+from pano_ops.geodesy import crs as crs_
+from pano_ops.io import stills
+from pano_ops.io.footage.numbering import is_pattern
+from pano_ops.io.hrefs import href
+from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.paths import PathLike, StorageError, distinct_stems, is_remote, located
+from pano_ops.io.stac.outline import outline
+from pano_ops.io.stac.preview import Preview, preview
+from pano_ops.io.text.read import parse_json, read_text
+from pano_ops.surfaces.grid import Grid
+
+_STAC_VERSION = "1.1.0"
+_EXTENSION = "https://stac-extensions.github.io/{}/schema.json"
+_JSON, _GEOJSON = "application/json", "application/geo+json"
+_COG = "image/tiff; application=geotiff; profile=cloud-optimized"
+
+_Json = dict[str, Any]
+
+
+class Product(NamedTuple):
+    """A finished map or footage output. ``key`` changes whenever it does; ``frames`` are names of sources."""
+
+    id: str
+    path: PathLike
+    key: str
+    frames: Sequence[str]
+
+
+class Source(NamedTuple):
+    name: str
+    image: str
+    fingerprint: str
+    camera: Path | None
+    accuracy: Mapping[str, Any]
+    datetime: datetime | None
+
+
+def claim_catalogue(folder: PathLike, overwrite: bool, job: str | None) -> Output:
+    """Whatever would stop the collection from being written, before any work is done."""
+    return Output.claim(located(folder) / "collection.json", overwrite, job, _read_stamp)
+
+
+def write_catalogue(
+    folder: PathLike,
+    title: str,
+    outputs: Sequence[Product],
+    frames: Sequence[Source],
+    *,
+    overwrite: bool = False,
+    job: str | None = None,
+) -> Path:
+    """The collection comes after its items, and old items go after that, so its links always hold."""
+    output = claim_catalogue(folder, overwrite, job)
+    home, sources = output.path.parent / "items", {frame.name: frame for frame in frames}
+    stems = distinct_stems([f"{_slug(product.id)}.json" for product in outputs])
+    claims = [Output.claim(home / f"{stem}.json", overwrite, job, _read_stamp) for stem in stems]
+    items = [
+        _kept(claim, product, _slug(title))
+        or _write_item(claim, product, [sources[name] for name in product.frames], _slug(title))
+        for claim, product in zip(claims, outputs, strict=True)
+    ]
+    _write_json(output, _collection(title, items, stems))
+    _remove_others(home, set(stems), output)
+    return output.path
+
+
+def write_items(
+    folder: PathLike, title: str, items: Sequence[_Json], *, overwrite: bool = False, job: str | None = None
+) -> Path:
+    """Each item needs its id, place, properties and assets, with hrefs as seen from ``folder``/items."""
+    output = claim_catalogue(folder, overwrite, job)
+    home = output.path.parent / "items"
+    stems = distinct_stems([f"{_slug(item['id'])}.json" for item in items])
+    claims = [Output.claim(home / f"{stem}.json", overwrite, job, _read_stamp) for stem in stems]
+    shared = {"type": "Feature", "stac_version": _STAC_VERSION, "collection": _slug(title)}
+    for done, (claim, item) in enumerate(zip(claims, items, strict=True), 1):
+        document = shared | item | {"links": _links_up()}
+        if _ours(claim.path) != document | {STAMP_KEY: claim.stamp}:
+            _write_json(claim, document)
+        progress.report("Writing items", done / len(items))
+    _write_json(output, _collection(title, items, stems))
+    _remove_others(home, set(stems), output)
+    return output.path
+
+
+def _kept(output: Output, product: Product, collection: str) -> _Json | None:
+    item = _ours(output.path)
+    try:
+        found = item["id"], item["properties"]["pano:key"], item["collection"], item[STAMP_KEY]
+        is_same = found == (product.id, product.key, collection, output.stamp)
+        is_same &= item["assets"]["data"]["href"] == _href(product.path, output.path.parent)
+    except (KeyError, TypeError):
+        return None
+    return item if is_same and output.path.with_suffix(".png").exists() else None
+
+
+def _write_item(output: Output, product: Product, frames: Sequence[Source], collection: str) -> _Json:
+    home, path = output.path.parent, located(product.path)
+    look = preview(path)
+    shape = outline(look.grid, look.valid) if look.grid else None
+    thumbnail = _claim_thumbnail(output)
+    assets = {
+        "data": {"href": _href(path, home), **_described(path, look), "roles": ["data"]},
+        "thumbnail": {"href": f"./{thumbnail.path.name}", "type": "image/png", "roles": ["thumbnail"]},
+    }
+    for frame in frames:
+        if frame.camera is not None:
+            assets["camera" if len(frames) == 1 else f"camera-{frame.name}"] = {
+                "href": _href(frame.camera, home),
+                **_media_type(frame.camera),
+                "title": f"Camera of {frame.name}",
+                "roles": ["metadata"],
+            }
+    inputs = [
+        {"name": frame.name, "href": _href(frame.image, home), "fingerprint": frame.fingerprint}
+        for frame in frames
+    ]
+    links = _links_up()
+    links += [
+        {"rel": "derived_from", "href": i["href"], "title": i["name"], "pano:fingerprint": i["fingerprint"]}
+        for i in inputs
+    ]
+    extensions = ["processing/v1.2.0", *(["projection/v2.0.0", "raster/v1.1.0"] if look.grid else [])]
+    item: _Json = {
+        "type": "Feature",
+        "stac_version": _STAC_VERSION,
+        "stac_extensions": [_EXTENSION.format(name) for name in extensions],
+        "id": product.id,
+        "collection": collection,
+        **({"geometry": shape[0], "bbox": list(shape[1])} if shape else {"geometry": None}),
+        "properties": {
+            **_times(frames),
+            **(_projection(look.grid) if look.grid else {}),
+            "processing:software": {"pano-ops": __version__},
+            "pano:key": product.key,
+            "pano:inputs": inputs,
+            "pano:accuracy": {frame.name: dict(frame.accuracy) for frame in frames if frame.accuracy},
+        },
+        "assets": assets,
+        "links": links,
+    }
+    with thumbnail.staged() as staged:
+        staged.write_bytes(look.png(output.stamp))
+    _write_json(output, item)
+    return item
+
+
+def _links_up() -> list[_Json]:
+    return [
+        {"rel": rel, "href": "../collection.json", "type": _JSON} for rel in ("root", "parent", "collection")
+    ]
+
+
+def _claim_thumbnail(item: Output) -> Output:
+    return Output.claim(item.path.with_suffix(".png"), item.overwrite, item.job, stills.read_stamp)
+
+
+def _described(path: Path, look: Preview) -> _Json:
+    if look.grid is None:
+        return _media_type(path)
+    band: _Json = {"data_type": look.values.dtype.name}
+    band |= {"nodata": "nan"} if look.values.dtype.kind == "f" else {}
+    kind = {"type": _COG} if path.suffix.lower() in (".tif", ".tiff") else _media_type(path)
+    return kind | {"raster:bands": [band] * len(look.values)}
+
+
+def _media_type(path: Path) -> _Json:
+    known = {".zarr": "application/vnd.zarr; version=2", ".vrt": "application/xml"}
+    kind = known.get(path.suffix.lower()) or mimetypes.guess_type(f"file{path.suffix}")[0]
+    return {"type": kind} if kind and not is_pattern(path) else {}
+
+
+def _href(place: PathLike, home: Path) -> str:
+    """Numbered stills are named by their folder, since a pattern is no address."""
+    path = located(place)
+    return href(path.parent if is_pattern(path) else path, home)
+
+
+def _projection(grid: Grid) -> _Json:
+    crs = crs_.parse(grid.crs)
+    code = crs.to_authority(min_confidence=100)
+    x, y = grid.lattice(2)
+    return {
+        "proj:code": ":".join(code) if code else None,
+        "proj:wkt2": crs.to_wkt(),
+        "proj:shape": [grid.size[1], grid.size[0]],
+        "proj:transform": list(grid.transform)[:6],
+        "proj:bbox": [float(side) for side in (x.min(), y.min(), x.max(), y.max())],
+    }
+
+
+def _times(frames: Sequence[Source]) -> _Json:
+    now = timestamp(datetime.now(UTC))
+    taken = sorted(
+        (timestamp(frame.datetime) for frame in frames if frame.datetime), key=datetime.fromisoformat
+    )
+    times = {"datetime": taken[0] if taken else now, "created": now}
+    if taken and taken[0] != taken[-1]:
+        times |= {"start_datetime": taken[0], "end_datetime": taken[-1]}
+    return times | {"pano:datetime_source": "frames" if taken else "written"}
+
+
+def timestamp(time: datetime) -> str:
+    return (time.astimezone(UTC) if time.tzinfo else time).replace(tzinfo=None).isoformat() + "Z"
+
+
+def _collection(title: str, items: Sequence[_Json], stems: Sequence[str]) -> _Json:
+    keys = ("datetime", "start_datetime", "end_datetime")
+    times = [item["properties"][key] for item in items for key in keys if item["properties"].get(key)]
+    interval = [pick(times, key=datetime.fromisoformat, default=None) for pick in (min, max)]
+    return {
+        "type": "Collection",
+        "stac_version": _STAC_VERSION,
+        "id": _slug(title),
+        "title": title,
+        "description": f"{title}, made by pano-ops {__version__}.",
+        "license": "other",
+        "extent": {
+            "spatial": {"bbox": [_union([item["bbox"] for item in items if "bbox" in item])]},
+            "temporal": {"interval": [interval]},
+        },
+        "links": [
+            {"rel": "root", "href": "./collection.json", "type": _JSON},
+            *({"rel": "item", "href": f"./items/{stem}.json", "type": _GEOJSON} for stem in stems),
+        ],
+    }
+
+
+def _union(boxes: Sequence[Sequence[float]]) -> list[float]:
+    """It leaves out the widest gap in longitude. STAC wants a box even where there is none: the world."""
+    if not boxes:
+        return [-180.0, -90.0, 180.0, 90.0]
+    spans = sorted((west, east + 360 * (east < west), east) for west, _, east, _ in boxes)
+    reached, edge = max((end - 360, east) for _, end, east in spans)
+    widest, sides = 0.0, (-180.0, 180.0)
+    for west, end, east in spans:
+        if west - reached > widest:
+            widest, sides = west - reached, (west, edge)
+        reached, edge = max((reached, edge), (end, east))
+    return [sides[0], min(box[1] for box in boxes), sides[1], max(box[3] for box in boxes)]
+
+
+def _remove_others(home: Path, stems: set[str], collection: Output) -> None:
+    """Only what this job could have replaced. The item goes last, as it is what marks the pair as ours."""
+    try:
+        for file in list(home.iterdir()) if home.is_dir() else []:
+            stamp = _read_stamp(file) if file.suffix == ".json" and file.stem not in stems else None
+            if stamp is not None and (collection.overwrite or (stamp and stamp == collection.stamp)):
+                _remove(file.with_suffix(".png"))
+                _remove(file)
+    except OSError as error:
+        raise InputError(f"{home}: old items cannot be removed: {error.strerror}. Delete them.") from None
+
+
+def _remove(file: Path) -> None:
+    folder = file.parent
+    if is_remote(folder):
+        folder.exchange([file.name], Path(), [])
+    else:
+        file.unlink(missing_ok=True)
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_.-]+", "-", name)[:120].strip("-.") or "output"
+
+
+def _write_json(output: Output, document: _Json) -> None:
+    text = json.dumps(document | {STAMP_KEY: output.stamp}, indent=1, allow_nan=False)
+    with output.staged() as staged:
+        staged.write_text(text + "\n", encoding="utf-8")
+
+
+def _read_stamp(path: Path) -> str | None:
+    return _ours(path).get(STAMP_KEY)
+
+
+def _ours(path: Path) -> _Json:
+    try:
+        document = parse_json(read_text(path))
+    except StorageError:
+        raise
+    except InputError:
+        return {}
+    return document if isinstance(document, dict) and {STAMP_KEY, "stac_version"} <= document.keys() else {}

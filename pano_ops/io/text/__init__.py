@@ -1,0 +1,1 @@
+"""Text, tables and markup as people save them."""

@@ -1,0 +1,151 @@
+"""The frames that a USGS EarthExplorer export lists. See docs/catalogues.md."""
+
+import logging
+import re
+import threading
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from functools import lru_cache
+from itertools import combinations, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from pano_ops.errors import InputError, blaming, listing
+from pano_ops.io.paths import PathLike, existing, fingerprint, located
+from pano_ops.io.text.read import shown
+from pano_ops.io.text.sheet_dates import read_days
+from pano_ops.io.text.table import tidied
+from pano_ops.io.usgs.earthexplorer_corners import Corners, corners_of
+from pano_ops.io.usgs.earthexplorer_rows import Row, read_rows, role
+from pano_ops.io.usgs.ids import last_part, parse_id
+
+log = logging.getLogger(__name__)
+
+MOST_FRAMES = 100_000
+
+_MOST_WARNINGS = 20
+_reading = threading.Lock()  # or every thread of a job would parse the file for itself
+
+
+class Listing(NamedTuple):
+    """``corners`` are longitude and latitude of NW, NE, SE and SW. ``date`` is the day's start in UTC."""
+
+    id: str
+    corners: Corners
+    date: datetime | None
+    properties: Mapping[str, str]
+
+
+class _Export(NamedTuple):
+    listings: dict[str, Listing]
+    faults: dict[str, str]  # why a row was left out, by its id
+
+
+def read_listings(path: PathLike) -> dict[str, Listing]:
+    """By upper-case id, in the file's order. A row that cannot be used is left out with a warning."""
+    return dict(_export(path).listings)
+
+
+def listing_for(path: PathLike, name: str) -> Listing:
+    """The row of the frame whose id is in ``name``, that of an image, a store or an archive."""
+    listings, faults = _export(path)
+    file, own, known = located(path), last_part(name), parse_id(name)
+    for candidate in [known.id] if known else _word_runs(own.upper()):
+        if candidate in listings:
+            return listings[candidate]
+        if candidate in faults:
+            raise InputError(f"{file}: {faults[candidate]}. Correct the row, or export it again.")
+    if not known and len(listings) == 1 and not faults:
+        (only,) = listings.values()
+        log.warning("%s holds no frame id, so it is taken to be %s, the only row of %s.", own, only.id, file)
+        return only
+    nearest = _nearest(known.id if known else own.upper(), listings)
+    if known:
+        raise InputError(
+            f"{file}: does not list {known.id}. The nearest is {nearest}. Export that frame too."
+        )
+    raise InputError(
+        f"{file}: lists no id that is in the name {own!r}. Put the frame's id in the name, such as {nearest}."
+    )
+
+
+def _export(path: PathLike) -> _Export:
+    file = existing(path)
+    version = f"{file.resolve()} {fingerprint(file)}"
+    with _reading:
+        return _read(file, version)
+
+
+@lru_cache(maxsize=8)
+def _read(file: Path, version: str) -> _Export:
+    with blaming(file):
+        rows = list(islice(read_rows(file), MOST_FRAMES + 1))
+    if len(rows) > MOST_FRAMES:
+        raise InputError(f"{file}: lists over {MOST_FRAMES:,} frames, the limit. Export a smaller search.")
+    known = [{part: cell for key, cell in row.cells.items() if (part := role(key))} for row in rows]
+    days = read_days(cells.get("date", "") for cells in known)
+    export, faults, undated, contradicted = _Export({}, {}), [], [], []
+    for row, cells in zip(rows, known, strict=True):
+        name, day = _id(cells), cells.get("date", "")
+        try:
+            found, differ = _listing(name, row, cells, days[day])
+            if export.listings.setdefault(name, found).corners != found.corners:
+                raise InputError("an earlier row gives it other corners")
+        except InputError as error:
+            faults.append(f"{row.place}{f' ({shown(name)})' if name else ''} is left out: {error}")
+            export.faults.setdefault(name, faults[-1])
+            continue
+        undated += [f"{row.place} ({shown(day)})"] if day and not found.date else []
+        contradicted += [name] if differ else []
+    if not export.listings:
+        cause = f"has no usable row; {faults[0]}" if faults else "lists no frames"
+        raise InputError(f"{file}: {cause}. Export the search results from EarthExplorer again.")
+    _warn(file, faults, undated, contradicted)
+    return export
+
+
+def _id(cells: Mapping[str, str]) -> str:
+    return tidied(cells.get("id") or cells.get("display", "")).strip('=" ').upper()
+
+
+def _listing(name: str, row: Row, cells: Mapping[str, str], day: datetime | None) -> tuple[Listing, bool]:
+    if row.fault or not name:
+        raise InputError(row.fault or "it has no Entity ID")
+    corners, differ = corners_of(cells, row.geometry)
+    others = {key: cell for key, cell in row.cells.items() if role(key) in (None, "display")}
+    return Listing(name, corners, day, others), differ
+
+
+def _warn(file: Path, faults: list[str], undated: list[str], contradicted: list[str]) -> None:
+    for fault in faults[:_MOST_WARNINGS]:
+        log.warning("%s: %s.", file, fault)
+    if len(faults) > _MOST_WARNINGS:
+        log.warning("%s: %d more rows are left out.", file, len(faults) - _MOST_WARNINGS)
+    if undated:
+        message = (
+            "%s: no date is taken from %s: it is none, or could be read two ways. Write it as 1965/05/23."
+        )
+        log.warning(message, file, listing(undated, 3))
+    if contradicted:
+        message = (
+            "%s: the decimal corners of %s differ from those in minutes and seconds. Using the decimals."
+        )
+        log.warning(message, file, listing(contradicted, 3))
+
+
+def _word_runs(name: str) -> list[str]:
+    """Longest first. Other collections, such as aerial frames, have ids of any form."""
+    words = list(re.finditer(r"[^\W_]+", name))[:40]
+    spans = [(first.start(), last.end()) for first, last in combinations(words, 2)]
+    runs = [name[start:end] for start, end in spans + [word.span() for word in words]]
+    return sorted(runs, key=len, reverse=True)
+
+
+def _nearest(name: str, ids: Iterable[str]) -> str:
+    """Letter by letter, which suits ids of fixed fields, and is quick where difflib takes seconds."""
+
+    def likeness(other: str) -> tuple[int, list[bool]]:
+        same = list(map(str.__eq__, name, other))
+        return sum(same), same
+
+    return max(ids, key=likeness)

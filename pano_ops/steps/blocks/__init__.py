@@ -1,0 +1,1 @@
+"""Several images adjusted together."""
