@@ -165,8 +165,9 @@ def test_a_failure_inside_the_flow_is_one_message_too(film):
     command = [Path(sys.executable).with_name("pano"), "run", "job.yaml"]
     done = subprocess.run(command, cwd=film, capture_output=True, text=True)
     assert done.returncode == 2
-    assert done.stderr.splitlines()[1:] == [done.stderr.splitlines()[-1]]
-    assert "too few control points" in done.stderr
+    _, note, error = done.stderr.splitlines()
+    assert note == "note: The report is out/report.html"
+    assert error.startswith("error: a.points.csv: too few control points")
 
 
 def test_the_demo_spares_other_peoples_files(pano, tmp_path):

@@ -98,8 +98,8 @@ def fit_camera(
     own_priors, size = priors_from(priors or {}, model), _size(image, size, given)
     hints = hints_from(
         known if known and known.model == model else None,
-        pixel_size or (delivered_pixel_size(known, size) if known and pixel_size is None else None),
-        focal_length or (known.focal_mm if known else None),
+        delivered_pixel_size(known, size) if known and pixel_size is None else pixel_size,
+        known.focal_mm if known and focal_length is None else focal_length,
     )
     if points is None and is_assumed and max(size) < _LEAST_SWEEP_ASPECT * min(size):
         model = "frame"
