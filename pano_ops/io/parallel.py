@@ -1,6 +1,6 @@
 """Runs Dask tasks that write files."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -30,8 +30,7 @@ def run(tasks: Sequence[Any], label: str, span: tuple[float, float] = (0.0, 1.0)
 
     progress.report(label, span[0])
     # A pool of our own is waited for, so that no task is still writing when a failure is cleaned up.
-    workers = dask.config.get("num_workers", None) or CPU_COUNT
-    with ThreadPoolExecutor(workers) as pool:
+    with _pool() as pool:
         return compute(
             *tasks,
             optimize_graph=False,
@@ -39,3 +38,13 @@ def run(tasks: Sequence[Any], label: str, span: tuple[float, float] = (0.0, 1.0)
             pool=pool,
             callbacks=[Callback(posttask=report)._callback],
         )
+
+
+def each(function: Callable[[Any], None], items: Iterable[Any]) -> None:
+    """For short steps that need no graph and no progress bar."""
+    with _pool() as pool:
+        list(pool.map(function, items))
+
+
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)

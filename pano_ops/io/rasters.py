@@ -98,7 +98,7 @@ class Raster:
             if dataset.driver == "GTiff" and _is_cut_short(dataset, file.stat().st_size, plain):
                 raise _damaged(file)
             plain = plain and not is_remote(file)  # there, part of a strip would be a request for each row
-            block = _best_block(dataset, layout, plain)
+            block = _best_block(dataset, layout, plain, not is_remote(file))
             layout = layout._replace(block=block or layout.block)
             sidecars = has_mask or dataset.driver not in _SELF_CONTAINED_DRIVERS
             return Raster(file, layout, block is None, indexes, palette, nodata, has_mask, plain, sidecars)
@@ -170,8 +170,10 @@ def _palette(dataset: Any) -> Array:
     return colours[:1] if (colours == colours[0]).all() else colours
 
 
-def _best_block(dataset: Any, layout: Layout, is_plain_strips: bool) -> tuple[int, int] | None:
-    """Whole blocks of the file, about a megapixel together; None if it has none that are small."""
+def _best_block(
+    dataset: Any, layout: Layout, is_plain_strips: bool, is_local: bool
+) -> tuple[int, int] | None:
+    """Whole blocks of the file, a few megabytes together; None if it has none that are small."""
     (width, height), (rows, cols) = layout.size, dataset.block_shapes[0]
     pixel_bytes = layout.bands * layout.dtype.itemsize
     if dataset.driver in _STREAMED_DRIVERS or (cols == width and dataset.compression and rows == 1):
@@ -179,9 +181,12 @@ def _best_block(dataset: Any, layout: Layout, is_plain_strips: bool) -> tuple[in
         one_piece = dataset.driver != "GTiff" or not dataset.get_tag_item("BLOCK_OFFSET_0_1", "TIFF", bidx=1)
         if one_piece:
             return (height, width) if width * height * pixel_bytes <= _WHOLE_BYTES else None
+    # Where there is nothing to decode or fetch, opening the file costs as much as reading a megabyte.
+    is_raw = dataset.driver == "GTiff" and dataset.compression is None and is_local
+    side = 2 * _BLOCK_SIDE if is_raw and pixel_bytes <= 2 else _BLOCK_SIDE
     if is_plain_strips or dataset.driver == "VRT":
-        return _BLOCK_SIDE, _BLOCK_SIDE
+        return side, side
     if rows * cols * pixel_bytes > _WHOLE_BYTES or cols > _WIDEST_STRIP:
         return None
-    cols *= max(_BLOCK_SIDE // cols, 1)
-    return rows * max(_BLOCK_SIDE**2 // (rows * cols), 1), cols
+    cols *= max(side // cols, 1)
+    return rows * max(side**2 // (rows * cols), 1), cols

@@ -3,6 +3,7 @@
 Cells are cut from a fixed tiling of the whole output, so no pixel depends on the size of Dask's tiles.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pano_ops.arrays import Array, Floats, Window
+from pano_ops.surfaces.surface import Relief
 from pano_ops.warp import kernels
 from pano_ops.warp.filters import WIDENS_ABOVE
 from pano_ops.warp.view import View
@@ -28,6 +30,7 @@ _CELLS_AT_ONCE = 256
 _SAMPLES = np.array([-1, -(3**-0.5), 0, 3**-0.5, 1])
 _POWERS = _SAMPLES[:, None] ** np.arange(3)
 _TO_TERMS = np.linalg.inv(_POWERS[::2])
+_POWERS_3D, _TO_TERMS_3D = (np.kron(np.kron(one, one), one) for one in (_POWERS, _TO_TERMS))
 _NO_RELIEF = np.zeros((2, 3, 3), np.float32), np.zeros((0, 0), np.float32)
 
 
@@ -43,10 +46,9 @@ class Lattice(NamedTuple):
 
     def reach(self) -> Window:
         """Holds every pixel of the lookup: no term can add more than its own size."""
-        middle = self.terms[:, 0, 0, 0]
-        most = np.abs(self.terms).sum(axis=(1, 2, 3)) - np.abs(middle)
-        cols, rows = np.array([middle - most, middle + most]).T
-        return Window.around(cols, rows, margin=1)
+        (col, *across), (row, *down) = self.terms.reshape(2, -1).tolist()
+        cols, rows = sum(map(abs, across)), sum(map(abs, down))
+        return Window(*map(math.floor, (col - cols, row - rows, col + cols + 1, row + rows + 1))).grown(1)
 
 
 class _Ground(NamedTuple):
@@ -57,6 +59,7 @@ class _Ground(NamedTuple):
     cells: Array | None = None
     terms: Floats | None = None
     slip: float = 0.0
+    has_voids: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,9 +96,7 @@ class Cell:
             middle, half = _middle_and_half(self.ground)
             to_cell = self.ground.terms.astype(np.float32)
             cells = (self.ground.cells - np.float32(middle)) / np.float32(half)
-        lattice = Lattice(
-            terms.astype(np.float32), *self._axes(), to_cell, cells, bool(np.isnan(cells).any())
-        )
+        lattice = Lattice(terms.astype(np.float32, "C"), *self._axes(), to_cell, cells, self.ground.has_voids)
         return lattice, (int(origin[0]), int(origin[1]))
 
     def quality(self) -> Array:
@@ -148,8 +149,9 @@ def _examined(
     points = view.surface.to_world(cols[:, None], rows[:, None], heights[:, :, None, None])
     pixels = view.to_pixel(points)  # (cell, z, y, x, 2)
 
-    terms = np.einsum("Kk,Jj,Ii,nkjia->naKJI", *[_TO_TERMS] * 3, pixels[:, ::2, ::2, ::2], optimize=True)
-    misses = np.einsum("kK,jJ,iI,naKJI->nkjia", *[_POWERS] * 3, terms, optimize=True) - pixels
+    flat_terms = _TO_TERMS_3D @ pixels[:, ::2, ::2, ::2].reshape(-1, 27, 2)
+    misses = (_POWERS_3D @ flat_terms).reshape(pixels.shape) - pixels
+    terms = flat_terms.transpose(0, 2, 1).reshape(-1, 2, 3, 3, 3)
     errors = np.linalg.norm(misses, axis=-1).max(axis=(1, 2, 3))
     parallaxes = np.linalg.norm(pixels[:, -1] - pixels[:, 0], axis=-1).max(axis=(1, 2))
     low, high = pixels.min(axis=(1, 2, 3)), pixels.max(axis=(1, 2, 3))
@@ -184,19 +186,32 @@ def _grounds(view: View, cols: Floats, rows: Floats) -> list[_Ground | None]:
     places = np.stack(relief.to_cell(cols, rows), axis=1)
     terms = _TO_TERMS @ places[..., ::2, ::2] @ _TO_TERMS.T
     slips = np.abs(_POWERS @ terms @ _POWERS.T - places).max(axis=(1, 2, 3))
-    grounds: list[_Ground | None] = []
-    for place, own_terms, slip in zip(places, terms, slips, strict=True):
-        # The square terms bound how far the quadratic can bulge between samples.
-        bulge = np.abs(own_terms[:, 2]).sum() + np.abs(own_terms[:, :, 2]).sum()
-        window = Window.around(place[0], place[1], margin=2 + int(bulge / 4)) if slip < 0.25 else None
-        if window is None or window.area > _MOST_RELIEF_CELLS:
-            grounds.append(None)
-            continue
-        cells = relief.read(window)
-        own_terms[:, 0, 0] -= (window.left + 0.5, window.top + 0.5)
-        low, high = (float(extreme.reduce(cells, axis=None)) for extreme in (np.fmin, np.fmax))
-        grounds.append(_Ground(low, high, cells, own_terms, 2 * slip))
+    # The square terms bound how far the quadratic can bulge between samples.
+    bulges = np.abs(terms[:, :, 2]).sum(axis=(1, 2)) + np.abs(terms[..., 2]).sum(axis=(1, 2))
+    margins = 2 + np.floor(bulges / 4)[:, None]
+    edges = np.floor([places.min(axis=(2, 3)) - margins, places.max(axis=(2, 3)) + 1 + margins])
+    windows = {
+        i: window
+        for i in np.flatnonzero(slips < 0.25).tolist()
+        if (window := Window(*map(int, edges[:, i].ravel().tolist()))).area <= _MOST_RELIEF_CELLS
+    }
+    grounds: list[_Ground | None] = [None] * len(places)
+    for (i, window), cells in zip(windows.items(), _patches(relief, list(windows.values())), strict=True):
+        terms[i, :, 0, 0] -= (window.left + 0.5, window.top + 0.5)
+        low, high = float(cells.min()), float(cells.max())
+        if has_voids := math.isnan(low):
+            low, high = (float(extreme.reduce(cells, axis=None)) for extreme in (np.fmin, np.fmax))
+        grounds[i] = _Ground(low, high, cells, terms[i], 2 * slips[i], has_voids)
     return grounds
+
+
+def _patches(relief: Relief, windows: list[Window]) -> list[Array]:
+    """Neighbours are read together."""
+    whole = Window.holding(windows) if windows else None
+    if whole is None or whole.area > min(2 * sum(window.area for window in windows), _MOST_RELIEF_CELLS):
+        return [relief.read(window) for window in windows]
+    cells = relief.read(whole)
+    return [cells[window.within(whole)] for window in windows]
 
 
 @lru_cache(maxsize=256)

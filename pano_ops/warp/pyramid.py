@@ -78,14 +78,14 @@ class Pyramid:
 
     def derive(self, level: int, window: Window) -> Pixels:
         """From the level below. Levels in between are made as needed and not kept."""
-        from pano_ops.warp.filters import SMOOTH, halved  # reading a DEM alone should not load Numba
+        from pano_ops.warp.filters import halved  # reading a DEM alone should not load Numba
 
         below = Window(*(2 * edge for edge in window)).grown(1)
         if level <= self.source.layout.levels:
-            return halved(self.read(level - 1, below), SMOOTH)
+            return halved(self.read(level - 1, below))
         inner = below.overlap(self.source.layout.window(level - 1))
         parts = inner.quarters() if inner.area > 2 * _DERIVED_SIDE**2 else [inner]
-        return halved(self._joined(below, inner, parts, lambda part: self.derive(level - 1, part)), SMOOTH)
+        return halved(self._joined(below, inner, parts, lambda part: self.derive(level - 1, part)))
 
     def _joined(
         self, window: Window, inner: Window, parts: Iterable[Window], read: Callable[[Window], Pixels]

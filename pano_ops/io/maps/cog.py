@@ -1,6 +1,8 @@
 """Writes a Cloud-Optimized GeoTIFF in one pass: each tile is compressed and halved while it is hot."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,8 +10,9 @@ import numpy as np
 
 from pano_ops.arrays import Array, Mask, Pixels, Window
 from pano_ops.io import parallel
-from pano_ops.io.maps.tiff import TILE, Tiff
-from pano_ops.warp.filters import BOX, halved
+from pano_ops.io.maps.tiff import FRAMING_BYTES, TILE, Tiff
+from pano_ops.warp.overview_kernels import count_valid, halve_partial, halve_whole
+from pano_ops.warp.tile import Tile, blank
 
 _LEVELS_PER_TASK = 3
 CHUNK = TILE << (_LEVELS_PER_TASK - 1)
@@ -22,7 +25,6 @@ class _Stored(NamedTuple):
     top: int
     left: int
     part: Path
-    offset: int
     sizes: tuple[int, int]
 
 
@@ -72,52 +74,35 @@ def _encode(
     tiff: Tiff, folder: Path, levels: range, corner: tuple[int, int], values: Array, valid: Mask
 ) -> _Encoded:
     tiles: dict[int, list[_Stored]] = {}
-    values = values.reshape(-1, *valid.shape)
+    values, valid = np.ascontiguousarray(values.reshape(-1, *valid.shape)), np.ascontiguousarray(valid)
     for step, level in enumerate(levels):
         left, top = corner[0] >> step, corner[1] >> step
         part, whole = folder / f"{level}-{top}-{left}", Window(0, 0, *valid.shape[::-1])
-        shape = tuple((side + 1) // 2 for side in valid.shape)
-        half = np.zeros((len(values), *shape), values.dtype), np.zeros(shape, bool)
-        tiles[level] = []
+        counts = np.zeros([-(-side // TILE) for side in valid.shape], np.int64)
+        count_valid(valid.view(np.uint8), TILE, counts)
+        half = blank(tiff.layout, (-(-whole.bottom // 2), -(-whole.right // 2)), False)
+        records, tiles[level] = [], []
+        for tile, count in zip(whole.blocks(TILE, TILE), counts.ravel().tolist(), strict=True):
+            place, is_whole = tile.within(whole), count == tile.area
+            pixels = Pixels(values[:, *place], None if is_whole else valid[place]) if count else None
+            record = tiff.encode(pixels)
+            tiles[level].append(_Stored(top + tile.top, left + tile.left, part, record.sizes))
+            records.append(record.data)
+            if count and not tiff.is_labels:
+                _halve(values, None if is_whole else valid, tile, half)
         with part.open("wb") as file:
-            for tile in whole.blocks(TILE, TILE):
-                place = tile.within(whole)
-                pixels = _as_pixels(values[:, *place], valid[place])
-                record = tiff.encode(pixels)
-                tiles[level].append(
-                    _Stored(top + tile.top, left + tile.left, part, file.tell(), record.sizes)
-                )
-                file.write(record.data)
-                if pixels:
-                    smaller = _halved(pixels, tiff.is_labels)
-                    place = Window(*(edge // 2 for edge in tile)).within(whole)
-                    half[0][:, *place], half[1][place] = (
-                        smaller.values,
-                        True if smaller.valid is None else smaller.valid,
-                    )
-        values, valid = half
-        if values.dtype.kind == "f":
-            values[:, ~valid] = np.nan
+            file.writelines(records)
+        values, valid = (values[:, ::2, ::2].copy(), valid[::2, ::2].copy()) if tiff.is_labels else half[:2]
     return _Encoded(tiles, values, valid)
 
 
-def _as_pixels(values: Array, valid: Mask) -> Pixels | None:
-    """None if none is valid. What follows is several times quicker on a contiguous copy."""
-    valid = np.ascontiguousarray(valid)
-    if valid.all():
-        return Pixels(np.ascontiguousarray(values), None)
-    return Pixels(np.ascontiguousarray(values), valid) if valid.any() else None
-
-
-def _halved(pixels: Pixels, is_labels: bool) -> Pixels:
-    if is_labels:
-        return pixels.crop(slice(None, None, 2), slice(None, None, 2))
-    values, valid = pixels
-    padding = [(0, side % 2) for side in values.shape[1:]]
-    if any(after for _, after in padding):
-        values = np.pad(values, [(0, 0), *padding], "edge")
-        valid = None if valid is None else np.pad(valid, padding, "edge")
-    return halved(Pixels(values, valid), BOX)
+def _halve(values: Array, valid: Mask | None, tile: Window, half: Tile) -> None:
+    square = (tile.top, tile.left, TILE, values.dtype.kind != "f")
+    if valid is None:
+        halve_whole(values, *square, half.values)
+        half.valid[tile.top // 2 : tile.bottom // 2, tile.left // 2 : tile.right // 2] = True
+    else:
+        halve_partial(values, valid, *square, half.values, half.valid)
 
 
 def _encode_joined(
@@ -135,13 +120,23 @@ def _encode_joined(
 
 def _assemble(tiff: Tiff, levels: list[list[_Stored]], path: Path) -> None:
     """Parts are deleted as they are used up, so the disk needs little more than the finished size."""
-    with path.open("wb") as file:
-        file.write(tiff.header([np.array([tile.sizes for tile in tiles]) for tiles in levels]))
-        for tiles in reversed(levels):
-            last = {tile.part: tile for tile in tiles}
-            for tile in tiles:
-                with tile.part.open("rb") as part:
-                    part.seek(tile.offset)
-                    file.write(part.read(sum(tile.sizes) + 16))
-                if last[tile.part] is tile:
-                    tile.part.unlink()
+    header = tiff.header([np.array([tile.sizes for tile in tiles]) for tiles in levels])
+    path.write_bytes(header)
+    moves: dict[Path, list[tuple[int, int]]] = {}
+    offset = len(header)
+    for tiles in reversed(levels):
+        # A part holds its rows of tiles one after another.
+        for (part, _), row in groupby(tiles, lambda tile: (tile.part, tile.top)):
+            length = sum(sum(tile.sizes) + FRAMING_BYTES for tile in row)
+            moves.setdefault(part, []).append((offset, length))
+            offset += length
+    parallel.each(partial(_move, path), moves.items())
+
+
+def _move(path: Path, move: tuple[Path, list[tuple[int, int]]]) -> None:
+    part, places = move
+    with part.open("rb") as source, path.open("r+b") as file:
+        for offset, length in places:
+            file.seek(offset)
+            file.write(source.read(length))
+    part.unlink()

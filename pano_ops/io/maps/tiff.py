@@ -18,6 +18,7 @@ from pano_ops.surfaces.grid import Grid
 from pano_ops.warp.pyramid import Layout
 
 TILE = 512
+FRAMING_BYTES = 16  # around a tile and its mask
 CLASSIC_BYTES = 2**32 - 1  # what 32-bit offsets can address
 
 _Encode = Callable[[Any], Any]
