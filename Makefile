@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PEER := .venv-orthority
 
 .PHONY: install demo test lint check bench lock
 
@@ -27,12 +28,13 @@ lint: $(READY)
 check: $(READY)
 	$(MAKE) --jobs 2 --keep-going lint test
 
-bench: $(READY)
-	$(BIN)/python -m benchmarks.rpc_ortho
-	$(BIN)/python -m benchmarks.fit
-	$(BIN)/python -m benchmarks.block
-	$(BIN)/python -m benchmarks.fisheye_video
-	$(BIN)/python -m benchmarks.archive
+bench: $(READY) $(PEER)/bin/oty
+	$(BIN)/python -m benchmarks $(ONLY)
+
+# orthority is AGPL, and only ever run as a command of its own.
+$(PEER)/bin/oty:
+	$(PYTHON) -m venv $(PEER)
+	$(PEER)/bin/pip install --quiet orthority==0.7.0
 
 lock: $(READY)
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \

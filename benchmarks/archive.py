@@ -14,7 +14,7 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 
 import pano_ops
-from benchmarks.timing import PANO, Cost, timed
+from benchmarks.timing import PANO, Cost, Goals, timed
 from pano_ops.cameras import FrameCamera
 from pano_ops.geodesy.frames import MapFrame
 
@@ -32,20 +32,19 @@ def main() -> None:
         jobs = {count: _write_archive(folder / str(count), count) for count in (2, many // 10, many, 10_000)}
         _run(jobs[2])  # makes Prefect's database, and may compile
         small, large = _run(jobs[many // 10]), _run(jobs[many])
-        print(f"Ten times the frames: {large.seconds / small.seconds:.1f} times the time, ", end="")
-        print(f"{large.peak_mb / small.peak_mb:.2f} times the memory", flush=True)
         one, two = (_run(jobs[many], "--scheduler", "processes", "--workers", str(count)) for count in (1, 2))
-        print(f"Two workers are {one.seconds / two.seconds:.2f} times as fast as one", flush=True)
-        print(f"Planning 10,000 frames takes {timed([PANO, 'plan', jobs[10_000]]).seconds:.0f} s")
+        goals = Goals()
+        goals.at_most("Ten times the frames: time", large.seconds / small.seconds, 11)
+        goals.at_most("Ten times the frames: memory", large.peak_mb / small.peak_mb, 1.3)
+        goals.at_least("Two workers against one", one.seconds / two.seconds, 1.7)
+        goals.at_most("Planning 10,000 frames, s", timed([PANO, "plan", jobs[10_000]]).seconds, 60)
+    goals.settle()
 
 
 def _run(job: Path, *options: str) -> Cost:
     cost = timed([PANO, "run", job, *options])
     shutil.rmtree(job.parent / "out")
-    print(
-        f"{job.parent.name:>5} frames {' '.join(options):36}{cost.seconds:6.1f} s{cost.peak_mb:6.0f} MB",
-        flush=True,
-    )
+    print(f"{job.parent.name:>5} frames {' '.join(options):36}{cost}")
     return cost
 
 

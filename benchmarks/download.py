@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 import rasterio
 from pyproj import Transformer
 
-from benchmarks.timing import PANO, timed, typical
+from benchmarks.timing import PANO, Goals, side_by_side
 from pano_ops.arrays import Array, Floats, Window
 from pano_ops.io.cameras.own import read_fit
 from pano_ops.simulate.delivery import write_pieces
@@ -37,13 +36,14 @@ def main() -> None:
         os.environ["PREFECT_HOME"] = str(folder / "prefect")
         if not (folder / "job.yaml").exists():
             _write_inputs(folder)
-        costs = []
-        for _ in range(arguments.runs):
-            shutil.rmtree(folder / "out", ignore_errors=True)
-            costs.append(timed([PANO, "run", folder / "job.yaml"]))
-        cost, fit = typical(costs), read_fit(folder / f"out/frames/{_ID}.camera.json")
-        print(f"Pieces to map: {cost.seconds:.0f} s, {cost.peak_mb:.0f} MB; the verdict is {fit['verdict']}")
-        print(f"95% of patches lie within {_from_truth_m(folder):.2f} m of the ground")
+        command = [PANO, "run", str(folder / "job.yaml")]
+        cost = side_by_side({"run": command}, arguments.runs, {"run": folder / "out"})["run"]
+        print(f"The verdict is {read_fit(folder / f'out/frames/{_ID}.camera.json')['verdict']}")
+        goals = Goals()
+        goals.at_most("Pieces to map, s", cost.seconds, 180)
+        goals.at_most("Memory, MB", cost.peak_mb, 2000)
+        goals.at_most("95th percentile of patch shifts, m", _from_truth_m(folder), 1)
+    goals.settle()
 
 
 def _hills(x: Floats, y: Floats) -> Floats:

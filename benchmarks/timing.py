@@ -1,16 +1,19 @@
-"""Times commands from start to exit."""
+"""Times commands from start to exit, and holds the figures against their goals."""
 
 import os
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 PANO = str(Path(sys.executable).with_name("pano"))
+
+Command = Sequence[str | Path]
 
 # A child starts with its parent's peak memory on record, so a small process stands in between.
 _MEASURE = """
@@ -25,8 +28,30 @@ class Cost(NamedTuple):
     seconds: float
     peak_mb: float
 
+    def __str__(self) -> str:
+        return f"{self.seconds:7.1f} s{self.peak_mb:6.0f} MB"
 
-def timed(command: Sequence[str | Path]) -> Cost:
+
+class Goals:
+    def __init__(self) -> None:
+        self._missed = 0
+
+    def at_least(self, label: str, value: float, least: float) -> None:
+        self._note(label, value, f"at least {least:g}", value >= least)
+
+    def at_most(self, label: str, value: float, most: float) -> None:
+        self._note(label, value, f"at most {most:g}", value <= most)
+
+    def settle(self) -> None:
+        if self._missed:
+            sys.exit(f"Goals missed: {self._missed}")
+
+    def _note(self, label: str, value: float, goal: str, is_met: bool) -> None:
+        print(f"{label:48}{value:9.4g}  ({goal}){'' if is_met else '  MISSED'}")
+        self._missed += not is_met
+
+
+def timed(command: Command) -> Cost:
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         done = subprocess.run(
@@ -39,6 +64,20 @@ def timed(command: Sequence[str | Path]) -> Cost:
     return Cost(seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e6)
 
 
-def typical(costs: Sequence[Cost]) -> Cost:
-    """The median time and the highest memory."""
-    return Cost(statistics.median(cost.seconds for cost in costs), max(cost.peak_mb for cost in costs))
+def side_by_side(
+    commands: Mapping[str, Command], runs: int, outputs: Mapping[str, Path] | None = None
+) -> dict[str, Cost]:
+    """Each one's median time and highest memory. They take turns, so that a slow spell falls on all."""
+    costs: dict[str, list[Cost]] = {name: [] for name in commands}
+    for _ in range(runs):
+        for name, command in commands.items():
+            if outputs and outputs[name].is_dir():
+                shutil.rmtree(outputs[name])
+            elif outputs:
+                outputs[name].unlink(missing_ok=True)
+            os.sync()  # or one command pays for the last one's writing
+            costs[name].append(timed(command))
+    return {
+        name: Cost(statistics.median(cost.seconds for cost in own), max(cost.peak_mb for cost in own))
+        for name, own in costs.items()
+    }

@@ -1,5 +1,6 @@
-"""A grainy satellite image with RPCs, and the hilly DEM under it."""
+"""A grainy image, the hilly DEM under it, and three cameras that each put it on the same ground."""
 
+import json
 import math
 from pathlib import Path
 
@@ -8,7 +9,10 @@ import rasterio
 from rasterio.rpc import RPC
 from scipy.ndimage import gaussian_filter, zoom
 
+import pano_ops
 from pano_ops.arrays import Array
+from pano_ops.cameras import PanoramicCamera
+from pano_ops.geodesy.frames import TangentFrame
 
 CRS = "EPSG:32633"
 RES_M = 1.0
@@ -19,6 +23,8 @@ _TURN_RAD = math.radians(10.5)
 _LEAN = 0.3  # metres sideways for each metre of height
 _MIDDLE_M, _RELIEF_M = 900.0, 600.0
 _GRAIN_DN = 6.0
+_MIDDLE_IN_CRS = (500_000, 4_982_950)
+_FOCAL_SIDES = 2.0
 
 
 def write_image(path: Path, side: int) -> None:
@@ -42,6 +48,42 @@ def write_dem(path: Path, side: int) -> None:
     profile = {"driver": "GTiff", "width": cells, "height": cells, "count": 1, "dtype": "float32"}
     with rasterio.open(path, "w", **profile, crs="EPSG:4326", transform=transform, tiled=True) as dem:
         dem.write(heights, 1)
+
+
+def write_frame_camera(image: Path, side: int) -> tuple[Path, Path]:
+    """As orthority's two files, which both sides read."""
+    interior, poses = image.with_name("interior.yaml"), image.with_name("poses.csv")
+    lens = {
+        "type": "pinhole",
+        "im_size": [side, side],
+        "focal_len": _FOCAL_SIDES * side,
+        "sensor_size": [side, side],
+    }
+    interior.write_text(json.dumps({"camera": lens}))
+    pose = (*_MIDDLE_IN_CRS, _flying_height_m(side), 0.5, -0.4, math.degrees(_TURN_RAD))
+    poses.write_text(f"filename,x,y,z,omega,phi,kappa\n{image.name},{','.join(map(str, pose))}\n")
+    return interior, poses
+
+
+def write_panoramic_camera(image: Path, side: int) -> Path:
+    camera = PanoramicCamera(
+        frame=TangentFrame(crs="EPSG:4326", lon_deg=_LON, lat_deg=_LAT),
+        size=(side, side),
+        east_m=0.0,
+        north_m=0.0,
+        up_m=_flying_height_m(side),
+        heading_rad=_TURN_RAD,
+        travel_m=100.0,
+        nod_rate=0.002,
+        focal_px=_FOCAL_SIDES * side,
+        centre_col_px=side / 2,
+        centre_row_px=side / 2,
+    )
+    return pano_ops.write_camera(camera, image.with_name("panoramic.json"))
+
+
+def _flying_height_m(side: int) -> float:
+    return _MIDDLE_M + _FOCAL_SIDES * side * RES_M
 
 
 def _smooth(random: np.random.Generator, side: int, sigma: float) -> Array:

@@ -10,15 +10,15 @@ import av
 import numpy as np
 
 import pano_ops
-from benchmarks.timing import PANO, timed, typical
+from benchmarks.timing import PANO, Goals, side_by_side, timed
 from pano_ops.simulate.optics import Fisheye
 from pano_ops.simulate.shifts import patch_shifts
 from pano_ops.simulate.yard import STREET
 
-# The clip's size, the view and its size and fields of view, and the number of frames.
+# The clip's size, the view and its size and fields of view, the number of frames, and the goal.
 _CASES = {
-    "paper": ((800, 600), "cylindrical", (720, 480), (180.0, 92.6414), 3000),
-    "large": ((2880, 2880), "equirectangular", (3840, 1920), (360.0, 180.0), 300),
+    "paper": ((800, 600), "cylindrical", (720, 480), (180.0, 92.6414), 3000, 1.0),
+    "large": ((2880, 2880), "equirectangular", (3840, 1920), (360.0, 180.0), 300, 1.4),
 }
 
 
@@ -29,13 +29,15 @@ def main() -> None:
     arguments = parser.parse_args()
     if not shutil.which("ffmpeg"):
         sys.exit("ffmpeg is not installed. On Debian: apt-get install ffmpeg")
+    goals = Goals()
     for name in arguments.cases:
         with tempfile.TemporaryDirectory() as scratch:
-            _compare(name, Path(scratch), arguments.runs)
+            _compare(name, Path(scratch), arguments.runs, goals)
+    goals.settle()
 
 
-def _compare(name: str, folder: Path, runs: int) -> None:
-    (width, height), view, size, (hfov, vfov), frames = _CASES[name]
+def _compare(name: str, folder: Path, runs: int, goals: Goals) -> None:
+    (width, height), view, size, (hfov, vfov), frames, least = _CASES[name]
     clip, ours, theirs = (folder / f"{stem}.mp4" for stem in ("clip", "pano", "ffmpeg"))
     _write_clip(clip, (width, height), frames)
     lens = pano_ops.calibrate_fisheye(clip, fov=190, centre=(width / 2, height / 2), radius=height / 2)
@@ -49,15 +51,14 @@ def _compare(name: str, folder: Path, runs: int) -> None:
     ffmpeg: list[str | Path] = ["ffmpeg", "-nostdin", "-y", "-i", clip, "-vf", v360, "-c:v", "libx264"]
     ffmpeg += ["-preset", "ultrafast", "-crf", "23", theirs]
     timed(pano)  # may compile
-    own, peer = (
-        typical(side) for side in zip(*[(timed(pano), timed(ffmpeg)) for _ in range(runs)], strict=True)
-    )
+    costs = side_by_side({"pano": pano, "ffmpeg": ffmpeg}, runs, {"pano": ours, "ffmpeg": theirs})
     print(f"{frames} frames of {width} x {height} to {view} {size[0]} x {size[1]}; medians of {runs} runs")
-    for label, cost in (("pano dewarp", own), ("ffmpeg v360", peer)):
-        print(f"{label:12}{cost.seconds:6.1f} s{frames / cost.seconds:7.0f} frames/s{cost.peak_mb:6.0f} MB")
+    for label, cost in costs.items():
+        print(f"{label:16}{cost}{frames / cost.seconds:7.0f} frames/s")
     first, second = (_first_frame(path) for path in (ours, theirs))
     shift = np.median(np.linalg.norm(patch_shifts(first, second, (first > 5) & (second > 5)), axis=1))
-    print(f"{peer.seconds / own.seconds:.2f} times as fast; the views differ by a median of {shift:.2f} px")
+    goals.at_least("Times as fast as ffmpeg", costs["ffmpeg"].seconds / costs["pano"].seconds, least)
+    goals.at_most("  median patch shift, px", float(shift), 0.5)
 
 
 def _write_clip(path: Path, size: tuple[int, int], frames: int) -> None:
