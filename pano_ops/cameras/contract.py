@@ -70,6 +70,11 @@ class Camera(ABC):
     def _parameter_names(cls) -> list[str]:
         return [field.name for field in fields(cls) if field.type is float]
 
+    @classmethod
+    def _file_names(cls) -> list[str]:
+        """The parameters as files and flags name them."""
+        return [to_file_units(name, 0)[0] for name in cls._parameter_names()]
+
     def _with(self, **values: Any) -> Self:
         return replace(self, **values)
 

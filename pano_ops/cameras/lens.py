@@ -10,7 +10,7 @@ import numpy as np
 from pano_ops.arrays import Floats, stack
 from pano_ops.cameras.contract import Camera
 from pano_ops.cameras.distortion import Brown
-from pano_ops.cameras.rotations import Vector, about_x, about_y, about_z
+from pano_ops.cameras.rotations import Vector, about_z, to_frame_axes, to_own_axes
 from pano_ops.geodesy.frames import OwnFrame, WorldFrame
 
 POSE = ("east_m", "north_m", "up_m", "omega_rad", "phi_rad", "kappa_rad")
@@ -85,10 +85,10 @@ class LensCamera(Camera):
 
     def _from_frame(self, points: Floats) -> Vector:
         offset = (points[..., 0] - self.east_m, points[..., 1] - self.north_m, points[..., 2] - self.up_m)
-        return about_z(about_y(about_x(offset, -self.omega_rad), -self.phi_rad), -self.kappa_rad)
+        return to_own_axes(offset, self.omega_rad, self.phi_rad, self.kappa_rad)
 
     def _to_frame(self, vector: Vector) -> Vector:
-        return about_x(about_y(about_z(vector, self.kappa_rad), self.phi_rad), self.omega_rad)
+        return to_frame_axes(vector, self.omega_rad, self.phi_rad, self.kappa_rad)
 
     def _distortion(self) -> Brown:
         return Brown(self.k1, self.k2, self.k3, self.k4, self.p1, self.p2)

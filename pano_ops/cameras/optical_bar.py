@@ -5,13 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pano_ops.arrays import Floats, stack, wrapped
+from pano_ops.arrays import Floats, stack
 from pano_ops.cameras.contract import Camera
-from pano_ops.cameras.rotations import Vector, about_x, about_y, about_z, spun
+from pano_ops.cameras.rotations import Vector, spun, to_frame_axes, to_own_axes
+from pano_ops.cameras.sweep import exposure
 
 _MOST_ROUNDS = 24
-_SETTLED_RAD = 1e-12
-_OVERSWEEP_RAD = 0.5  # how far past the ends of the film a point still gets coordinates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,30 +48,9 @@ class OpticalBarCamera(Camera):
         offset = (points[..., 0] - self.east_m, points[..., 1] - self.north_m, points[..., 2] - self.up_m)
         start, velocity = self._to_camera(offset), self._to_camera(self._velocity())
         half = self.size[0] / 2
-        middle, reach = (half - self.centre_col_px) / self.focal_px, half / self.focal_px
-
-        # A point is exposed when the slit's angle equals its own; secant steps find that time.
-        slope: Any = -1.0
-        time: Any = middle
-        previous = None
-        for _ in range(_MOST_ROUNDS):
-            moved = (
-                start[0] - time * velocity[0],
-                start[1] - time * velocity[1],
-                start[2] - time * velocity[2],
-            )
-            x, y, z = spun(moved, self._rate(), -time)
-            lag = wrapped(np.arctan2(x, -z), middle, 2 * np.pi) - time
-            if not np.any(np.abs(lag) > _SETTLED_RAD):
-                break
-            if previous is not None:
-                secant = (lag - previous[1]) / (time - previous[0])
-                slope = np.where(np.abs(time - previous[0]) > 1e-10, np.clip(secant, -5, -0.2), slope)
-            previous = time, lag
-            time = time - lag / slope
-        seen = (np.abs(lag) < 1e-9) & (np.abs(time - middle) <= reach + _OVERSWEEP_RAD)
-        time = np.where(seen, time + lag, np.nan)
-        down = -y / np.sqrt(x * x + z * z) - self._film_shift(time)
+        limits = (half - self.centre_col_px) / self.focal_px, half / self.focal_px
+        time, up = exposure(start, velocity, self._rate(), limits, z_is_back=True, most_rounds=_MOST_ROUNDS)
+        down = -up - self._film_shift(time)
         return (
             self.centre_col_px + self.focal_px * time,
             self.centre_row_px + self.focal_px * self.aspect * down,
@@ -82,7 +60,7 @@ class OpticalBarCamera(Camera):
         time = np.asarray((col - self.centre_col_px) / self.focal_px)
         down = (row - self.centre_row_px) / (self.focal_px * self.aspect) + self._film_shift(time)
         sight = spun((np.sin(time), -down, -np.cos(time)), self._rate(), time)
-        direction = about_x(about_y(about_z(sight, self.kappa_rad), self.phi_rad), self.omega_rad)
+        direction = to_frame_axes(sight, self.omega_rad, self.phi_rad, self.kappa_rad)
         return self._viewpoint() + time[..., None] * stack(*self._velocity()), stack(*direction)
 
     def _viewpoint(self) -> Floats:
@@ -95,7 +73,7 @@ class OpticalBarCamera(Camera):
         return self.nod_rate, self.roll_rate, self.yaw_rate
 
     def _to_camera(self, vector: Vector) -> Vector:
-        return about_z(about_y(about_x(vector, -self.omega_rad), -self.phi_rad), -self.kappa_rad)
+        return to_own_axes(vector, self.omega_rad, self.phi_rad, self.kappa_rad)
 
     def _film_shift(self, time: Any) -> Any:
         linear, square = self.fmc_falloff

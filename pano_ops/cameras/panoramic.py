@@ -5,13 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pano_ops.arrays import Floats, stack, wrapped
+from pano_ops.arrays import Floats, stack
 from pano_ops.cameras.contract import Camera
 from pano_ops.cameras.rotations import Vector, about_x, about_y, about_z, spun
+from pano_ops.cameras.sweep import exposure
 
 _MOST_ROUNDS = 16
-_SETTLED_RAD = 1e-12
-_OVERSWEEP_RAD = 0.5  # how far past the ends of the film a point still gets coordinates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,29 +48,10 @@ class PanoramicCamera(Camera):
         offset = (points[..., 0] - self.east_m, points[..., 1] - self.north_m, points[..., 2] - self.up_m)
         start, velocity = self._to_camera(offset), self._to_camera(self._velocity())
         rate = (self.nod_rate, self.roll_rate, self.yaw_rate)
-        middle, reach = self._sweep_limits()
-
-        # A point is exposed when the slit's angle equals its own. The paper iterates that equation
-        # plainly; secant steps reach the same time in half the rounds.
-        slope: Any = -1.0
-        time, previous = middle, None
-        for _ in range(_MOST_ROUNDS):
-            moved = (
-                start[0] - time * velocity[0],
-                start[1] - time * velocity[1],
-                start[2] - time * velocity[2],
-            )
-            x, y, z = spun(moved, rate, -time)
-            lag = wrapped(np.arctan2(x, z), middle, 2 * np.pi) - time
-            if not np.any(np.abs(lag) > _SETTLED_RAD):
-                break
-            if previous is not None:
-                secant = (lag - previous[1]) / (time - previous[0])
-                slope = np.where(np.abs(time - previous[0]) > 1e-10, np.clip(secant, -5, -0.2), slope)
-            previous = time, lag
-            time = time - lag / slope
-        seen = (np.abs(lag) < 1e-9) & (np.abs(time - middle) <= reach + _OVERSWEEP_RAD)
-        return self._film_to_pixel(np.where(seen, time + lag, np.nan), y / np.sqrt(x * x + z * z))
+        on_film = exposure(
+            start, velocity, rate, self._sweep_limits(), z_is_back=False, most_rounds=_MOST_ROUNDS
+        )
+        return self._film_to_pixel(*on_film)
 
     def _cast(self, col: Floats, row: Floats) -> tuple[Floats, Floats]:
         time, axial = self._pixel_to_film(col, row)

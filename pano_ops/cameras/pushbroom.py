@@ -7,7 +7,7 @@ import numpy as np
 
 from pano_ops.arrays import Floats, stack
 from pano_ops.cameras.contract import Camera
-from pano_ops.cameras.rotations import Vector, about_x, about_y, about_z, spun
+from pano_ops.cameras.rotations import Vector, spun, to_frame_axes, to_own_axes
 
 Lines = Literal["rows", "columns"]
 
@@ -83,7 +83,7 @@ class PushbroomCamera(Camera):
         else:
             time, sight = col / self.size[0] - 0.5, (0.0, (self.centre_px - row) / self.focal_px, -1.0)
         sight = spun(sight, self._turn(), time)
-        direction = about_x(about_y(about_z(sight, self.kappa_rad), self.phi_rad), self.omega_rad)
+        direction = to_frame_axes(sight, self.omega_rad, self.phi_rad, self.kappa_rad)
         mean_travel = stack(*_plus(self._travel(), (0.0, 0.0, -4 * self.sag_m), time))
         return self._viewpoint() + time[..., None] * mean_travel, stack(*direction)
 
@@ -97,7 +97,7 @@ class PushbroomCamera(Camera):
         return self.turn_x_rad, self.turn_y_rad, self.turn_z_rad
 
     def _to_camera(self, vector: Vector) -> Vector:
-        return about_z(about_y(about_x(vector, -self.omega_rad), -self.phi_rad), -self.kappa_rad)
+        return to_own_axes(vector, self.omega_rad, self.phi_rad, self.kappa_rad)
 
 
 def _plus(vector: Vector, other: Vector, times: Any) -> Vector:

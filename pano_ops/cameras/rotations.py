@@ -22,6 +22,15 @@ def about_z(vector: Vector, angle: Any) -> Vector:
     return cos * x - sin * y, sin * x + cos * y, z
 
 
+def to_frame_axes(vector: Vector, omega: Any, phi: Any, kappa: Any) -> Vector:
+    """From a camera's own axes, by ``Rx(omega) Ry(phi) Rz(kappa)``."""
+    return about_x(about_y(about_z(vector, kappa), phi), omega)
+
+
+def to_own_axes(vector: Vector, omega: Any, phi: Any, kappa: Any) -> Vector:
+    return about_z(about_y(about_x(vector, -omega), -phi), -kappa)
+
+
 def spun(vector: Vector, rate: Vector, time: Any) -> Vector:
     """The vector after turning at a steady angular velocity for some time (Rodrigues' formula)."""
     speed = np.sqrt(rate[0] ** 2 + rate[1] ** 2 + rate[2] ** 2)

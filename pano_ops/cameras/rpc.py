@@ -13,6 +13,9 @@ from pano_ops.geodesy.crs import WGS84
 from pano_ops.geodesy.frames import TangentFrame
 from pano_ops.geodesy.heights import ELLIPSOID
 
+RPC_SHIFT = ("col_shift_px", "row_shift_px")
+RPC_AFFINE = ("col_per_col", "col_per_row", "row_per_col", "row_per_row")
+
 _AXES = ("samp", "line", "long", "lat", "height")
 _POLYNOMIALS = ("samp_num_coeff", "samp_den_coeff", "line_num_coeff", "line_den_coeff")
 _TRUSTED_SCALES = 3.0  # cubics fold back far outside the scene they were fitted to

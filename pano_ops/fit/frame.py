@@ -6,7 +6,7 @@ import numpy as np
 
 from pano_ops.arrays import Floats, Size, stack, unit
 from pano_ops.cameras import Camera, FrameCamera
-from pano_ops.cameras.lens import omega_phi_kappa
+from pano_ops.cameras.lens import POSE, omega_phi_kappa
 from pano_ops.fit.network import FREE, Prior
 from pano_ops.fit.recipe import Hints, Recipe, Starts, Variant
 from pano_ops.fit.search import placement_priors, search
@@ -14,7 +14,7 @@ from pano_ops.geodesy.frames import WorldFrame
 
 _HALF_VIEWS_RAD = np.radians(np.geomspace(70, 1.5, 24))
 
-_PINHOLE = ("east_m", "north_m", "up_m", "omega_rad", "phi_rad", "kappa_rad", "focal_px")
+_PINHOLE = (*POSE, "focal_px")
 _CENTRED = (*_PINHOLE, "centre_col_px", "centre_row_px")
 _VARIANTS = (
     Variant("pinhole", 4, _PINHOLE),

@@ -12,7 +12,7 @@ import numpy as np
 
 from pano_ops.arrays import Floats, Size
 from pano_ops.cameras import MODELS, Camera, RpcCamera
-from pano_ops.cameras.contract import from_file_units, to_file_units
+from pano_ops.cameras.contract import from_file_units
 from pano_ops.cameras.lens import LensCamera
 from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.fit.network import FIXED, Prior
@@ -236,7 +236,7 @@ def hints_from(preset: Preset | None, pixel_size: float | None, focal_mm: float 
 
 
 def priors_from(priors: Mapping[str, float | tuple[float, float]], model: str) -> dict[str, Prior]:
-    names = [to_file_units(name, 0)[0] for name in MODELS[model]._parameter_names()]
+    names = MODELS[model]._file_names()
     converted = {}
     for name, given in priors.items():
         if name not in names:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pano_ops.arrays import Floats
+from pano_ops.cameras.lens import POSE
 from pano_ops.errors import InputError, blaming, listing
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import MapFrame
@@ -53,7 +54,6 @@ _COLUMNS = {
 }
 _ANGLES = ("omega", "phi", "kappa")
 _BARE_ORDER = ("filename", "x", "y", "z", *_ANGLES)
-_PARAMETERS = ("east_m", "north_m", "up_m", "omega_rad", "phi_rad", "kappa_rad")
 
 
 class MissingCrs(InputError):
@@ -103,7 +103,7 @@ def _from_geojson(file: Path, document: Any, image: PathLike | None, crs: str | 
         place, angles_rad = (finite_list(entry.get(name), name, 3) for name in ("xyz", "opk"))
     frame, flat_unit, height_unit = _frame(_text(document.get("world_crs")) or crs)
     values = [place[0] * flat_unit, place[1] * flat_unit, place[2] * height_unit, *angles_rad]
-    return Pose(str(file), _text(entry.get("camera")), frame, dict(zip(_PARAMETERS, values, strict=True)))
+    return Pose(str(file), _text(entry.get("camera")), frame, dict(zip(POSE, values, strict=True)))
 
 
 def _from_table(file: Path, table: Table, image: PathLike | None, crs: str | None) -> Pose:
@@ -136,7 +136,7 @@ def _from_table(file: Path, table: Table, image: PathLike | None, crs: str | Non
     else:
         x, y = x * flat_unit, y * flat_unit
     values = [x, y, z if table.headings["z"].unit else z * height_unit, *np.radians(columns[row, 3:])]
-    parameters = dict(zip(_PARAMETERS, map(float, values), strict=True))
+    parameters = dict(zip(POSE, map(float, values), strict=True))
     return Pose(str(file), _text(table.texts("camera")[row]), frame, parameters)
 
 

@@ -10,7 +10,7 @@ from importlib.resources.abc import Traversable
 from typing import Any
 
 from pano_ops.cameras import MODELS
-from pano_ops.cameras.contract import from_file_units, to_file_units
+from pano_ops.cameras.contract import from_file_units
 from pano_ops.cameras.curves import Curve
 from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.io.paths import PathLike, located
@@ -88,7 +88,7 @@ def _parsed(name: str, document: Any) -> Preset:
 def _sigmas(given: Any, model: str) -> dict[str, float]:
     if not isinstance(given, dict):
         raise InputError("sigmas is not a mapping. Write each parameter as name: sigma.")
-    names = [to_file_units(name, 0)[0] for name in MODELS[model]._parameter_names()]
+    names = MODELS[model]._file_names()
     for name in given:
         if name not in names:
             raise unknown("parameter", name, names)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pano_ops.arrays import Size
+from pano_ops.arrays import Floats, Size
 from pano_ops.cameras import MODELS, Camera, RpcCamera
-from pano_ops.cameras.contract import from_file_units, to_file_units
+from pano_ops.cameras.contract import from_file_units
 from pano_ops.cameras.lens import POSE, LensCamera
+from pano_ops.cameras.rpc import RPC_AFFINE, RPC_SHIFT
 from pano_ops.errors import InputError, unknown
 from pano_ops.fit import pose
 from pano_ops.fit.block import Member
@@ -20,13 +21,11 @@ from pano_ops.steps.fitting import RECIPES
 
 _POSITION = POSE[:3]
 _ATTITUDE = (*POSE[3:], "heading_rad", "tilt_rad", "roll_rad")
-_RPC_SHIFT = ("col_shift_px", "row_shift_px")
-_RPC_AFFINE = ("col_per_col", "col_per_row", "row_per_col", "row_per_row")
 _RPC_SHIFT_SIGMA_PX = 30.0
 _OF_THE_LENS = ("focal_px", "aspect", "k1", "k2", "k3", "k4", "p1", "p2", "film_speed", "xi")
 _CENTRE = ("centre_col_px", "centre_row_px")
 _REFINED_SIGMAS = {"k1": 0.1, "k2": 0.1, "k3": 0.05, "p1": 0.002, "p2": 0.002} | dict.fromkeys(
-    _RPC_AFFINE, 0.001
+    RPC_AFFINE, 0.001
 )
 
 
@@ -46,7 +45,7 @@ class Freedom:
             height_m = abs(float(camera.frame.to_crs(camera.frame.crs, viewpoint)[2]))
             sigmas |= dict.fromkeys(_POSITION, self.position_sigma_m or max(height_m / 100, 10.0))
         if isinstance(camera, RpcCamera):
-            sigmas = dict.fromkeys(_RPC_SHIFT, _RPC_SHIFT_SIGMA_PX)
+            sigmas = dict.fromkeys(RPC_SHIFT, _RPC_SHIFT_SIGMA_PX)
         refined = self._refined(camera)
         sigmas = refined if held and not isinstance(camera, RpcCamera) else {} if held else sigmas | refined
         priors = {name: Prior(getattr(camera, name), sigmas[name]) for name in names if name in sigmas}
@@ -73,7 +72,7 @@ class Freedom:
 
     def _refined(self, camera: Camera) -> dict[str, float]:
         wanted = {from_file_units(name, 0)[0] for name in self.refine} | set(
-            _RPC_AFFINE * ("affine" in self.refine)
+            RPC_AFFINE * ("affine" in self.refine)
         )
         sigmas = {}
         for name in wanted & set(camera._parameter_names()):
@@ -86,7 +85,7 @@ class Freedom:
 
 
 def check_refined(refine: Collection[str]) -> None:
-    names = {to_file_units(name, 0)[0] for kind in MODELS.values() for name in kind._parameter_names()}
+    names = {name for kind in MODELS.values() for name in kind._file_names()}
     for name in refine:
         if name not in names and name != "affine":
             raise unknown("parameter to refine", name, sorted({*_OF_THE_LENS, *_CENTRE, "affine"}))
@@ -96,5 +95,5 @@ def with_priors(member: Member, priors: Mapping[str, Prior]) -> Member:
     return replace(member, priors={**member.priors, **priors})
 
 
-def zoom_of(member: Member, image_size: Size | None) -> np.ndarray:
+def zoom_of(member: Member, image_size: Size | None) -> Floats:
     return np.divide(member.size, image_size or member.size)
