@@ -69,8 +69,8 @@ def _loosest_px(trial: Trial) -> float:
     camera, shares = trial.camera, np.array([0.02, 0.5, 0.98])
     origins, directions = camera.pixel_to_ray(stack(shares, shares[:, None]).reshape(-1, 2) * camera.size)
     level = np.median(camera.frame.to_crs(camera.frame.crs, trial.measured.points[trial.used])[2])
-    distances = camera.frame.span_below(origins, directions, float(level))[0]
-    points = (origins + distances[:, None] * directions)[distances > 0]
+    points = camera.frame.on_level(origins, directions, float(level))
+    points = points[np.isfinite(points[:, 0])]
     if not len(points):
         return 0.0
     slopes = slopes_at(camera, list(trial.priors), points)[..., :-3]

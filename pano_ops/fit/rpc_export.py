@@ -46,11 +46,8 @@ class Target:
         frame, (low, high) = self.camera.frame, self.heights_m
         origins, directions = self.camera.pixel_to_ray(pixels * self.camera.size / self.size)
         levels = low + (high - low) * shares[:, 0, 2]
-        distances = np.array(
-            [frame.span_below(*layer)[0] for layer in zip(origins, directions, levels, strict=True)]
-        )
-        distances = np.where(distances > 0, distances, np.nan)
-        lon, lat, height = frame.to_crs(WGS84, origins + distances[..., None] * directions)
+        points = np.array([frame.on_level(*layer) for layer in zip(origins, directions, levels, strict=True)])
+        lon, lat, height = frame.to_crs(WGS84, points)
         if not np.isfinite(lon + lat + height).all():
             raise InputError(
                 f"part of the picture sees no ground between {low:.0f} and {high:.0f} m, and RPCs must cover "

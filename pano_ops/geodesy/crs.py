@@ -74,6 +74,15 @@ def semi_axes(text: str) -> tuple[float, float]:
     return ellipsoid.semi_major_metre, ellipsoid.semi_minor_metre
 
 
+def is_on_earth(text: str) -> bool:
+    return abs(semi_axes(text)[0] - 6_378_137) <= 20_000
+
+
+def suits_measuring(text: str) -> bool:
+    """Web Mercator is what points are picked in, not what anyone measures in."""
+    return not is_geographic(text) and text != "EPSG:3857"
+
+
 def metres_per_unit(text: str) -> float:
     """Along a meridian, roughly, where the CRS is geographic."""
     return unit_size(text) * (semi_axes(text)[0] if is_geographic(text) else 1.0)
@@ -108,7 +117,7 @@ def transform(source: str, target: str, x: Any, y: Any) -> tuple[Floats, Floats]
 
 def local_projection(base: str, lon: float, lat: float) -> str:
     """UTM or UPS on Earth; on other bodies a stereographic projection centred on the place."""
-    if abs(semi_axes(base)[0] - 6_378_137) > 20_000:
+    if not is_on_earth(base):
         centred = StereographicConversion(round(lat), round(lon))
         return ProjectedCRS(centred, name="Local stereographic", geodetic_crs=parse(base)).to_wkt()
     lon, lat = (float(value) for value in transform(base, WGS84, lon, lat))

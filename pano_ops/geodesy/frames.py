@@ -40,6 +40,11 @@ class WorldFrame(ABC):
     def hides(self, viewpoint: Floats, points: Floats) -> Mask:
         """Whether the body of the planet stands between a viewpoint and each point."""
 
+    def on_level(self, origins: Floats, directions: Floats, height_m: float) -> Floats:
+        """Where unit rays come down to a height; NaN if they never do."""
+        distances = self.span_below(origins, directions, height_m)[0]
+        return origins + np.where(distances > 0, distances, np.nan)[..., None] * directions
+
 
 @dataclass(frozen=True, kw_only=True)
 class OwnFrame(WorldFrame):

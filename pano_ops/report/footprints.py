@@ -39,8 +39,7 @@ def outline_of(camera: Camera, level_m: float) -> list[list[float]]:
     rings = (0.5 + (edge - 0.5) * np.linspace(1, 0, 21)[:, None, None]) * camera.size
     origins, directions = camera.pixel_to_ray(rings)
     with np.errstate(all="ignore"):
-        distances = frame.span_below(origins, directions, level_m)[0]
-        points = origins + np.where(distances > 0, distances, np.nan)[..., None] * directions
+        points = frame.on_level(origins, directions, level_m)
         downward = -np.sum(frame.up(points) * directions, axis=-1)
     is_mapped = np.isfinite(points[..., 0]) & (downward > math.cos(math.radians(STEEPEST_DEG)))
     outermost = points[is_mapped.argmax(axis=0), np.arange(len(edge))][is_mapped.any(axis=0)]

@@ -108,7 +108,7 @@ def _check(dem: DemPaths | None, heights: Sequence[float] | None, tolerance: flo
 
 
 def _require_earth(camera: Camera) -> None:
-    if abs(crs_.semi_axes(camera.frame.crs)[0] - crs_.semi_axes(crs_.WGS84)[0]) > 20_000:
+    if not crs_.is_on_earth(camera.frame.crs):
         raise InputError(
             f"its camera is in {crs_.name(camera.frame.crs)}, which is not on Earth, and RPCs are always "
             "WGS 84. Map it with `pano ortho`."

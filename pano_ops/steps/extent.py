@@ -37,8 +37,7 @@ class Reach:
 
 def default_crs(name: str, footprint: Footprint) -> str:
     own = footprint.camera.frame.crs
-    # Web Mercator is what points are picked in, not what anyone measures in.
-    if not crs_.is_geographic(own) and own != "EPSG:3857":
+    if crs_.suits_measuring(own):
         return own
     with blaming(name):
         return crs_.local_projection(crs_.geographic(own), *footprint.centre)

@@ -25,7 +25,7 @@ def outline(grid: Grid, valid: Mask) -> tuple[dict[str, Any], Bounds] | None:
     The mask is redrawn in longitude and latitude and traced there, so that the date line is just the
     edge of an array, and a pole is its top row.
     """
-    if abs(crs_.semi_axes(grid.crs)[0] - 6_378_137) > 20_000 or not valid.any():
+    if not (crs_.is_on_earth(grid.crs) and valid.any()):
         return None
     coarse = Grid(
         grid.crs, grid.transform * Affine.scale(*np.divide(grid.size, valid.shape[::-1])), valid.shape[::-1]

@@ -260,7 +260,7 @@ def _empty_block(
     else:
         raise InputError(_no_datum([member.name for member in members]))
     crs = anchor.crs
-    if isinstance(anchor, TangentFrame) and (crs_.is_geographic(crs) or crs == "EPSG:3857"):
+    if isinstance(anchor, TangentFrame) and not crs_.suits_measuring(crs):
         crs = crs_.local_projection(crs_.geographic(crs), anchor.lon_deg, anchor.lat_deg)
     datum = next(
         filter(None, [*(frame.heights for frame in (anchor, *frames)), *(table.heights for table in tables)]),
