@@ -8,7 +8,7 @@ import numpy as np
 from pano_ops.arrays import Array, Floats, Mask
 from pano_ops.fit.block import Block
 from pano_ops.fit.network import FIXED, FREE, Network, Unknown
-from pano_ops.fit.solver import Solution, solve
+from pano_ops.fit.solver import MEDIAN_OF_DISTANCE, Solution, solve
 from pano_ops.surfaces.terrain import DemTerrain
 
 _BLUNDER_SIGMAS = 5.0
@@ -17,7 +17,6 @@ _SMALLEST_BLUNDER_PX = 1.0
 _STATED_WORTH = 3
 _CELLS_ALIKE = 4
 _LOOSE_HEIGHT_M = 5000.0  # keeps a tie between nearly parallel rays from running away
-_MEDIAN_OF_DISTANCE = math.sqrt(2 * math.log(2))
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ def _noise(state: Solved, misses: Floats) -> Floats:
     distances, noise = np.nan_to_num(distances, nan=1e6) / np.sqrt(spare), []
     for kind in (0, 1):
         own = distances[_kinds(block)[used] == kind]
-        typical = np.median(own) / _MEDIAN_OF_DISTANCE if own.size else 1.0
+        typical = np.median(own) / MEDIAN_OF_DISTANCE if own.size else 1.0
         # A few points can be met exactly, so the stated sigmas count as a few more.
         noise.append(math.sqrt((own.size * typical**2 + _STATED_WORTH) / (own.size + _STATED_WORTH)))
     return np.array(noise)

@@ -121,8 +121,7 @@ class Attempt:
         if not hints.source or self.frame:
             return variant, trial, []
         place = position(trial.camera)
-        low, high = hints.height_range_m or (-math.inf, math.inf)
-        misplaced = place is not None and not 0.85 * low < place["height_m"] < 1.15 * high
+        misplaced = place is not None and hints.rules_out(place["height_m"])
         if misplaced or is_poor(trial) or self._strains(trial):
             blind = replace(self, hints=Hints())._try()
             if blind and beats(blind[1], trial):
@@ -133,6 +132,7 @@ class Attempt:
                     f"{focal_px:.0f} px. Check --preset, --focal-length and --pixel-size."
                 ]
         if misplaced:
+            low, high = hints.height_range_m or (-math.inf, math.inf)
             warnings.append(
                 f"{hints.source} flew at {low / 1000:g} to {high / 1000:g} km, so {describe(trial)} are "
                 "implausible. Check --preset and --pixel-size."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pano_ops.arrays import Floats, Size, stack
+from pano_ops.arrays import Floats, Mask, Size, stack
 from pano_ops.cameras import FisheyeCamera, MirrorCamera
 from pano_ops.cameras.curves import Curve
 from pano_ops.cameras.lens import POSE, LensCamera
@@ -94,8 +94,14 @@ class _Model:
     def rms(self) -> float:
         return math.sqrt(np.average(self.errors() ** 2, weights=[len(view.points) for view in self.views]))
 
-    def only(self, kept: Sequence[bool] | np.ndarray) -> "_Model":
+    def only(self, kept: Mask) -> "_Model":
         return _Model(self.lens, tuple(view for view, keep in zip(self.views, kept, strict=True) if keep))
+
+
+def board_points(board: tuple[int, int], square_m: float | None) -> Floats:
+    """The inner corners ``(n, 3)`` row by row. Without ``square_m`` a square is one unit."""
+    down, across = np.divmod(np.arange(board[0] * board[1]), board[0])
+    return stack(across, down, 0) * (square_m or 1.0)
 
 
 def calibrate(

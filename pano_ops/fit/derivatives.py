@@ -12,7 +12,7 @@ from pano_ops.geodesy.frames import converted
 _RELATIVE_STEP = 1e-5
 
 
-class Block(NamedTuple):
+class CameraSlopes(NamedTuple):
     """One camera's share: its measurements, its unknowns, and d(pixel)/d(unknown) as ``(n, 2, k)``."""
 
     measurements: Array
@@ -21,7 +21,7 @@ class Block(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    blocks: list[Block]
+    blocks: list[CameraSlopes]
     by_point: Floats  # (n, 2, 3)
 
 
@@ -55,7 +55,7 @@ class Projector:
             seen = points[network.point_index[own]]
             moved = self._for(camera, seen)
             slopes = slopes_at(camera, names, moved)
-            blocks.append(Block(own, np.array(unknowns, int), slopes[..., :-3]))
+            blocks.append(CameraSlopes(own, np.array(unknowns, int), slopes[..., :-3]))
             by_point[own] = slopes[..., -3:]
             if moved is not seen:
                 by_point[own] @= np.moveaxis(self._for(camera, seen + np.eye(3)[:, None]) - moved, 0, -1)

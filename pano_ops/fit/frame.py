@@ -56,7 +56,7 @@ def _priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
     sigmas |= {"k1": 0.15, "k2": 0.1, "k3": 0.05, "p1": 0.002, "p2": 0.002}
     return (
         {name: Prior(0.0, sigma) for name, sigma in sigmas.items()}
-        | placement_priors(camera, points, hints)
+        | placement_priors(camera, hints)
         | {
             "aspect": Prior(1.0, 0.003),
             "centre_col_px": Prior(width / 2, 0.03 * width),

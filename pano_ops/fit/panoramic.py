@@ -93,9 +93,7 @@ def _priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
         "linear_fmc": 0.05,
         "sine_fmc": 0.05,
     }
-    priors = {name: Prior(0.0, sigma) for name, sigma in sigmas.items()} | placement_priors(
-        camera, points, hints
-    )
+    priors = {name: Prior(0.0, sigma) for name, sigma in sigmas.items()} | placement_priors(camera, hints)
     priors |= {
         "heading_rad": Prior(0.0, FREE),
         "tilt_rad": Prior(0.0, FREE),

@@ -61,7 +61,7 @@ def _priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
         "centre_col_px": Prior(width / 2, 0.05 * width),
         "centre_row_px": Prior(height / 2, 0.05 * height),
     }
-    return _FREE_POSE | placement_priors(camera, points, hints) | lens
+    return _FREE_POSE | placement_priors(camera, hints) | lens
 
 
 FISHEYE = Recipe(

@@ -172,7 +172,7 @@ def _priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
     sigmas["sag_m"] = length_m**2 / (8 * _SMALLEST_ORBIT_M)
     return (
         {name: Prior(0.0, sigma) for name, sigma in sigmas.items()}
-        | placement_priors(camera, points, hints)
+        | placement_priors(camera, hints)
         | {"centre_px": Prior(width / 2, 0.05 * width)}
     )
 

@@ -1,5 +1,6 @@
 """How one kind of camera is fitted: where to start, what is plausible, and which simpler models exist."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -20,6 +21,11 @@ class Hints:
     tilt_rad: Prior | None = None
     off_nadir_rad: float = 0.2  # the sigma of the middle of a sweep
     sigmas: Mapping[str, float] = field(default_factory=dict)
+
+    def rules_out(self, height_m: float, slack: float = 0.15) -> bool:
+        """Whether a camera's height lies outside the range by more than the share ``slack``."""
+        low, high = self.height_range_m or (-math.inf, math.inf)
+        return not (1 - slack) * low < height_m < (1 + slack) * high
 
 
 class Variant(NamedTuple):

@@ -11,9 +11,11 @@ from pano_ops.fit.linear import consensus, resect
 from pano_ops.fit.network import FREE, Prior
 from pano_ops.fit.recipe import Hints
 
+FOCAL_SIGMA = 0.002  # of a known focal length: lenses, film shrinkage and scanners all vary
+
 _MOST_POINTS = 150
 _MOST_STARTS = 4
-_FOCAL_SIGMA = 0.002  # of a known focal length: lenses, film shrinkage and scanners all vary
+
 
 # Focal lengths (k, 1) to unit rays (k, n, 3) in camera axes.
 RayMaker = Callable[[Floats], Floats]
@@ -62,7 +64,7 @@ def search(layouts: Sequence[RayMaker], focals: Floats, points: Floats) -> tuple
     return kept[:_MOST_STARTS], trusted
 
 
-def placement_priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
+def placement_priors(camera: Camera, hints: Hints) -> dict[str, Prior]:
     """Priors on position and focal length, which over flat ground can stand in for each other."""
     viewpoint, focal_px = camera._viewpoint(), camera.parameters["focal_px"]
     assert viewpoint is not None
@@ -72,7 +74,7 @@ def placement_priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, 
         curvature = viewpoint[2] - float(camera.frame.to_crs(camera.frame.crs, viewpoint)[2])
         priors["up_m"] = Prior((low + high) / 2 + curvature, (high - low) / 4)
     if hints.focal_px:
-        return priors | {"focal_px": Prior(hints.focal_px, hints.focal_px * _FOCAL_SIGMA)}
+        return priors | {"focal_px": Prior(hints.focal_px, hints.focal_px * FOCAL_SIGMA)}
     return priors | {"focal_px": Prior(focal_px, focal_px / 2)}
 
 

@@ -1,5 +1,6 @@
 """The one solver: weighted Levenberg-Marquardt over camera parameters and ground points."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from pano_ops.cameras import Camera
 from pano_ops.fit.derivatives import Linearised, Projector
 from pano_ops.fit.network import FIXED, Network
 from pano_ops.fit.normal import NormalEquations
+
+MEDIAN_OF_DISTANCE = math.sqrt(2 * math.log(2))  # in sigmas, for a round two-dimensional error
 
 _FIXED_PIXEL_SHARE = 1e-3  # a fixed image coordinate is held this much tighter than the others
 _UNSEEN_SIGMAS = 1e7  # the price of a point that its camera cannot see

@@ -11,10 +11,9 @@ import numpy as np
 from pano_ops.arrays import Floats, Mask
 from pano_ops.cameras import Camera
 from pano_ops.fit.network import FIXED, FREE, Network, Prior
-from pano_ops.fit.solver import Solution, held_tightly, solve
+from pano_ops.fit.solver import MEDIAN_OF_DISTANCE, Solution, held_tightly, solve
 
 _LEAST_NOISE = 0.01
-_MEDIAN_OF_DISTANCE = math.sqrt(2 * math.log(2))  # in sigmas, for a round two-dimensional error
 _LOOSEST_SIGMA = 1e9  # stands for FREE where a matrix must stay finite
 
 
@@ -159,4 +158,4 @@ class Trial:
         distances = np.sort(self.standardised()[self.used])
         solved = len(self.solution.slopes.blocks[0].unknowns)
         typical = distances[min((len(distances) + solved // 2) // 2, max(len(distances) - 2, 0))]
-        return float(np.clip(typical * self.noise / _MEDIAN_OF_DISTANCE, 10 * _LEAST_NOISE, 1e6))
+        return float(np.clip(typical * self.noise / MEDIAN_OF_DISTANCE, 10 * _LEAST_NOISE, 1e6))

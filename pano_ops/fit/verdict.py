@@ -100,6 +100,5 @@ def _of_matches(matching: Matching, error_px: float, pixels: Floats, size: Size)
 
 
 def _of_height(position: Mapping[str, float] | None, hints: Hints) -> Iterator[tuple[str, str]]:
-    low, high = hints.height_range_m or (-math.inf, math.inf)
-    if position and not 0.7 * low < position["height_m"] < 1.3 * high:
+    if position and hints.rules_out(position["height_m"], slack=0.3):
         yield FAILED, f"{hints.source} never flew at {position['height_m'] / 1000:.0f} km. Check --preset."

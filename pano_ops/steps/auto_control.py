@@ -10,7 +10,7 @@ import numpy as np
 from pano_ops.arrays import Array, Floats, Mask, Window, stack
 from pano_ops.cameras import Camera
 from pano_ops.detect.matching.neighbours import spread
-from pano_ops.detect.matching.structure import edge_field, matched
+from pano_ops.detect.matching.structure import edge_field, matched_offset
 from pano_ops.fit.corners import Lie
 from pano_ops.fit.network import Prior
 from pano_ops.fit.points import Points
@@ -174,8 +174,8 @@ class Matcher:
             window = Window(col, row, col, row).grown(side // 2)
             shown = np.isfinite(planes[0][window.within(inner)] + planes[1][window.within(panel)])
             if shown.mean() > 0.6:
-                match = matched(ours[window.within(inner)], theirs[window.grown(reach).within(panel)])
-                rows.append((col, row, *(match.offset if match else (np.nan, np.nan))))
+                offset = matched_offset(ours[window.within(inner)], theirs[window.grown(reach).within(panel)])
+                rows.append((col, row, *((np.nan, np.nan) if offset is None else offset)))
         return np.reshape(rows, (-1, 4))
 
     def _on_ground(self, grid: Grid, places: Floats) -> Floats:

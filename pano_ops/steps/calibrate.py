@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pano_ops import progress
 from pano_ops.arrays import Array, Size
 from pano_ops.cameras import FisheyeCamera, MirrorCamera
@@ -266,9 +264,7 @@ def _board_views(
         if own_size != size:
             unusable.append((path.name, f"is not {size[0]} x {size[1]} px like the first"))
             continue
-        points = np.array([(col, row, 0) for row in range(board[1]) for col in range(board[0])]) * (
-            square_m or 1.0
-        )
+        points = boards.board_points(board, square_m)
         for number, picture in enumerate(pictures, 1):
             name = f"{path.name} #{number}" if is_footage(path) else path.name
             if (corners := find_board(picture, board)) is None:

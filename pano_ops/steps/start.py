@@ -1,6 +1,5 @@
 """What an archive says of a frame before any point is measured: its kind of camera and its corners."""
 
-import math
 import os
 import re
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from pano_ops.fit.corners import Corners, Lie
 from pano_ops.fit.network import Prior
 from pano_ops.fit.recipe import Hints
 from pano_ops.fit.report import Fit, position
+from pano_ops.fit.search import FOCAL_SIGMA
 from pano_ops.fit.trial import Trial
 from pano_ops.fit.verdict import verdict_of
 from pano_ops.geodesy import crs as crs_
@@ -114,7 +114,7 @@ def first_cameras(
         level_m = float(np.nanmedian(heights)) if np.isfinite(heights).any() else 0.0
     focal = None
     if hints.focal_px:
-        focal = Prior(hints.focal_px, 0.002 * hints.focal_px)
+        focal = Prior(hints.focal_px, FOCAL_SIGMA * hints.focal_px)
     elif preset and preset.focal_mm and preset.picture_mm:
         implied = min(size) * preset.focal_mm / preset.picture_mm
         focal = Prior(implied, 0.03 * implied)
@@ -129,8 +129,7 @@ def first_cameras(
 def rough_fit(first: Trial, hints: Hints, verdict: str, reason: str) -> Fit:
     """The report on a camera that rests on the corners alone."""
     camera, misses, findings = first.camera, first.misses, [(verdict, reason)]
-    place, (low, high) = position(camera), hints.height_range_m or (-math.inf, math.inf)
-    if place and not 0.85 * low < place["height_m"] < 1.15 * high:
+    if (place := position(camera)) and hints.rules_out(place["height_m"]):
         height = f"the corners put the camera {place['height_m'] / 1000:.0f} km up"
         findings.append((verdict, f"{height}, which is implausible for {hints.source}. Check them."))
     points = first.measured.points

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from pano_ops.arrays import Array, Floats, Mask
+from pano_ops.arrays import Array, Mask
 from pano_ops.detect.film.curve import Curve, fitted_curve
+from pano_ops.detect.scatter import robust_sigma
 
 _THRESHOLDS = (0.45, 0.25, 0.12, 0.06)  # between the darkest tone and the picture's
 _LEAST_CONTRAST = 0.035  # likewise
@@ -144,13 +145,11 @@ def _traced(plane: Array, edges: _Edges, height: int, span: float) -> Band | Non
     borders = [values for end in (0, 1) if len(values := outside[kept & (side == end) & ~np.isnan(outside)])]
     if not borders:
         return None
-    base, noise = min((float(np.median(values)), _noise(values)) for values in borders)
+    base, noise = min(
+        (float(np.median(values)), robust_sigma(values - np.median(values))) for values in borders
+    )
     contrast = min(max(_LEAST_CONTRAST * span, 4 * noise), _THRESHOLDS[1] * span)
     return Band(curve, -curve.half_height, curve.half_height, seen, base, contrast)
-
-
-def _noise(values: Floats) -> float:
-    return 1.48 * float(np.median(np.abs(values - np.median(values))))
 
 
 def _best_path(shown: Mask) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from pano_ops.arrays import Array, Floats, stack
+from pano_ops.detect.scatter import robust_sigma
 
 _SHAPES = ((2, 1), *((3, spans) for spans in (1, 2, 3, 4, 6, 8, 12, 16, 24)))  # degree, spans
 _POINTS_PER_TERM = 6
@@ -43,7 +44,7 @@ def fitted_curve(x: Array, y: Floats, sides: Floats, least_sigma: float) -> Curv
     line = _fitted(x, y, sides, 1, 1, least_sigma)
     shapes = [shape for shape in _SHAPES if sum(shape) * _POINTS_PER_TERM <= len(x)]
     curves = [line, *(_fitted(x, y, sides, *shape, least_sigma) for shape in shapes)]
-    sigma = max(min(_spread(curve.misses) for curve in curves), least_sigma)
+    sigma = max(min(robust_sigma(curve.misses) for curve in curves), least_sigma)
     price = 10 * max(1, len(x) / 100)  # neighbouring points err together
 
     def cost(curve: Curve) -> float:
@@ -51,10 +52,6 @@ def fitted_curve(x: Array, y: Floats, sides: Floats, least_sigma: float) -> Curv
 
     best = min(curves, key=cost)
     return line if np.abs(best(x) - line(x)).max() < 2 * sigma else best
-
-
-def _spread(misses: Floats) -> float:
-    return 1.48 * float(np.median(np.abs(misses)))
 
 
 def _fitted(x: Floats, y: Floats, sides: Floats, degree: int, spans: int, least_sigma: float) -> Curve:
@@ -66,10 +63,9 @@ def _fitted(x: Floats, y: Floats, sides: Floats, degree: int, spans: int, least_
     stiffness = _STIFFNESS * bends.T @ bends + np.diag(stack(*[0] * basis.shape[1], 1e-9))
     weights = np.ones(len(x))
     for _ in range(10):
-        terms = np.linalg.lstsq(design.T * weights @ design + stiffness, design.T * weights @ y, rcond=1e-13)[
-            0
-        ]
+        weighted = design.T * weights
+        terms = np.linalg.lstsq(weighted @ design + stiffness, weighted @ y, rcond=1e-13)[0]
         misses = y - design @ terms
-        sigma = max(_spread(misses), least_sigma)
+        sigma = max(robust_sigma(misses), least_sigma)
         weights = 1 / (1 + (misses / (2.5 * sigma)) ** 2) ** 2
     return Curve(BSpline(knots, terms[:-1], degree), float(terms[-1]), misses)

@@ -9,6 +9,7 @@ from scipy import ndimage
 from pano_ops.arrays import Array, Floats, Mask, Window, stack
 from pano_ops.detect.film.scans import Scan
 from pano_ops.detect.grey import blurred
+from pano_ops.detect.scatter import robust_sigma
 from pano_ops.surfaces.ribbon import corners_of, moved, similarity
 
 _RIM = 3  # px around a patch that filters spoil
@@ -156,7 +157,7 @@ def _fitted(here: Floats, there: Floats, sigmas: Floats, corners: Floats) -> Joi
             terms[:count] = inverse @ np.einsum("pa,pai,pa->i", weights, slopes, misses)
             change = similarity(terms[2], middle + terms[:2], 1 + terms[3]) @ similarity(0, -middle)
             matrix, misses = change @ matrix, misses - slopes @ terms[:count]
-            spread = max(1.48 * float(np.median(np.abs(misses / sigmas)[kept])), 1.0)
+            spread = max(robust_sigma((misses / sigmas)[kept]), 1.0)
             weights = kept[:, None] / sigmas**2 / (1 + (misses / (3 * spread * sigmas)) ** 2)
         return matrix, inverse * spread**2, misses
 

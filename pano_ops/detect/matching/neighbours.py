@@ -4,11 +4,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pano_ops.arrays import Array, Floats, Mask
+from pano_ops.detect.scatter import MEDIAN_TO_SIGMA
 
 _NEIGHBOURS = 12
 _FEWEST = 5
 _SIGMAS = 4
-_MEDIAN_TO_SIGMA = 1.48
 _MOST_STRAIN = 0.15
 _BOWING = 0.02  # how far a movement may depart from a turn and zoom, for each pixel of distance
 
@@ -33,7 +33,7 @@ def agreeing(places: Floats, values: Floats, slack: Floats | float) -> Mask:
         planes = np.einsum("nkab,njb,njk->nka", inverse, design, weights * theirs)
         misses = np.abs(theirs - np.einsum("nja,nka->njk", design, planes))
     # A plane is less sure at the end of an overlap, where it extrapolates.
-    scatter = _MEDIAN_TO_SIGMA * np.median(misses, axis=1) * np.sqrt(1 + np.minimum(inverse[..., 0, 0], 3))
+    scatter = MEDIAN_TO_SIGMA * np.median(misses, axis=1) * np.sqrt(1 + np.minimum(inverse[..., 0, 0], 3))
     return np.asarray((np.abs(values - planes[..., 0]) <= slack + _SIGMAS * scatter).all(axis=1))
 
 

@@ -3,25 +3,19 @@
 A field is complex: each gradient's angle is doubled, so that an edge and its negative are alike.
 """
 
-from typing import NamedTuple
-
 import cv2
 import numpy as np
 from scipy import fft
 
 from pano_ops.arrays import Array, Floats
 from pano_ops.detect.grey import blurred
+from pano_ops.detect.scatter import robust_sigma
 
 _GRAIN_SIGMA = 0.6
 _TREND_SIGMA = 8.0  # a direction that a whole district shares places nothing
 _PEAKS = 5
 _LEAST_ROUNDNESS = 0.1  # of a peak; a lone straight edge slides along itself
 _LEAST_SIGMAS = 3.5
-
-
-class Match(NamedTuple):
-    offset: Floats
-    likeness: float
 
 
 def edge_field(plane: Array, pooling: float) -> Array:
@@ -44,7 +38,7 @@ def edge_field(plane: Array, pooling: float) -> Array:
     return (field * inner[..., None]).view(np.complex64)[..., 0]
 
 
-def matched(template: Array, area: Array) -> Match | None:
+def matched_offset(template: Array, area: Array) -> Floats | None:
     """The (col, row) of the template's middle from the area's; None unless a round peak stands out."""
     if not (template.any() and area.any()):
         return None
@@ -53,7 +47,7 @@ def matched(template: Array, area: Array) -> Match | None:
     if not 0 < min(row, col) <= max(row, col) < len(scores) - 1:
         return None
     near, middle = scores[row - 1 : row + 2, col - 1 : col + 2].astype(float), np.median(scores)
-    if near[1, 1] - middle < _LEAST_SIGMAS * 1.48 * np.median(np.abs(scores - middle)):
+    if near[1, 1] - middle < _LEAST_SIGMAS * robust_sigma(scores - middle):
         return None
     slope = np.array([near[1, 2] - near[1, 0], near[2, 1] - near[0, 1]]) / 2
     twist = (near[0, 0] + near[2, 2] - near[0, 2] - near[2, 0]) / 4
@@ -62,7 +56,7 @@ def matched(template: Array, area: Array) -> Match | None:
     if not weakest > _LEAST_ROUNDNESS * strongest:
         return None
     step = np.clip(np.linalg.solve(curve, slope), -1, 1)
-    return Match(np.array([col, row]) + step - len(scores) // 2, float(near[1, 1]))
+    return np.array([col, row]) + step - len(scores) // 2
 
 
 class SearchArea:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pano_ops.arrays import Floats, Mask, Size
 from pano_ops.errors import InputError, blaming, listing
-from pano_ops.fit.boards import BoardView
+from pano_ops.fit.boards import BoardView, board_points
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.text import opencv_storage
 from pano_ops.io.text.read import MB, finite, image_size, is_text, read_text
@@ -71,8 +71,7 @@ def _grid(name: str, count: int, board: Board | None, square_m: float | None) ->
             f"{name} has {count} corners, and a {board[0]}x{board[1]} board has {board[0] * board[1]}. "
             "Check --board, which counts inner corners, and list every corner of each view."
         )
-    down, across = np.divmod(np.arange(count), board[0])
-    return np.column_stack([across, down, np.zeros(count)]) * (square_m or 1.0)
+    return board_points(board, square_m)
 
 
 def _from_storage(entries: Mapping[str, Any], board: Board | None, square_m: float | None) -> list[BoardView]:
@@ -122,7 +121,7 @@ def _from_table(source: str, text: str, board: Board | None, square_m: float | N
             "board, mrcal's corners.vnl, or OpenCV's imagePoints."
         )
     if "col" in table:
-        pixels, points = _columns(table, "col", "row"), _board_points(table)
+        pixels, points = _columns(table, "col", "row"), _given_points(table)
     else:
         pixels, points = _columns(table, "x", "y") + 0.5, None
     seen = np.isfinite(pixels[:, 0])
@@ -131,7 +130,7 @@ def _from_table(source: str, text: str, board: Board | None, square_m: float | N
         seen &= (table.numbers("level") >= 0) if "level" in table else True
         seen &= (table.numbers("weight") > 0) if "weight" in table else True
     if points is not None:
-        _check_board_points(table, points, pixels, seen)
+        _check_given_points(table, points, pixels, seen)
 
     rows_of: dict[str, list[int]] = {}
     for row, name in enumerate(table.texts("image")):
@@ -163,7 +162,7 @@ def _columns(table: Table, across: str, down: str) -> Floats:
     return values
 
 
-def _board_points(table: Table) -> Floats | None:
+def _given_points(table: Table) -> Floats | None:
     if "x" not in table and "y" not in table:
         return None
     if lacking := [name for name in "xy" if name not in table]:
@@ -177,7 +176,7 @@ def _board_points(table: Table) -> Floats | None:
     return points
 
 
-def _check_board_points(table: Table, points: Floats, pixels: Floats, seen: Mask) -> None:
+def _check_given_points(table: Table, points: Floats, pixels: Floats, seen: Mask) -> None:
     for row, axis in np.argwhere(np.isnan(points) & seen[:, None])[:1]:
         raise table.error(row, "xyz"[axis], "but the corner needs its place on the board. Fill in the cell.")
     if seen.any() and (pixels[seen] % 1 == 0).all() and pixels[seen].max() < min(40, points[seen].max()):
