@@ -3,15 +3,13 @@
 import re
 from collections.abc import Mapping
 from typing import Any
-from xml.parsers import expat
+from xml.etree.ElementTree import Element
 
 from pano_ops.errors import InputError
-from pano_ops.io.text.read import MB, finite, image_size, parse_json, shown
+from pano_ops.io.text.read import finite, image_size, parse_json, shown
+from pano_ops.io.text.xml_file import parse_xml
 from pano_ops.io.text.yaml_file import parse_yaml
 
-MOST_XML_BYTES = 16 * MB
-_MOST_DEPTH = 40
-_MOST_ELEMENTS = 500_000
 _SIZES = ("imagesize", "resolution", "imgsize", "framesize", "dim", "size")
 _PREFIXES = ("image", "img", "frame", "camera", "")
 
@@ -25,7 +23,7 @@ def parse(text: str) -> Any:
     if re.search(r'\$base64\$|type_id="binary"|!!binary', text):
         raise InputError("holds its numbers as Base64. Save it without FileStorage's BASE64 flag.")
     if text.lstrip().startswith("<"):
-        return _parse_xml(text)
+        return _value(parse_xml(text))
     if text.lstrip().startswith("{"):
         return parse_json(without_comments(text))
     # OpenCV's first line and tags are not YAML. `rostopic echo` ends a message with a document mark.
@@ -81,55 +79,15 @@ def size_in(entries: Mapping[str, Any]) -> tuple[int, int] | None:
     return None
 
 
-def _parse_xml(text: str) -> Any:
-    if len(text) > MOST_XML_BYTES:
-        raise InputError(f"is over {MOST_XML_BYTES // MB} MB, the limit for XML. Save it with less in it.")
-    unclosed: list[tuple[list[tuple[str, Any]], list[str]]] = [([], [])]
-    count = 0
-
-    def start(_name: str, _attributes: object) -> None:
-        nonlocal count
-        count += 1
-        if len(unclosed) > _MOST_DEPTH or count > _MOST_ELEMENTS:
-            raise InputError(
-                f"has more than {_MOST_DEPTH} levels or {_MOST_ELEMENTS:,} elements, the limits for XML. "
-                "Check that it is the right file."
-            )
-        unclosed.append(([], []))
-
-    def end(name: str) -> None:
-        children, pieces = unclosed.pop()
-        unclosed[-1][0].append((name, _value(children, "".join(pieces))))
-
-    def refuse_doctype(*_: object) -> None:
-        # Entities can only be declared there, so none is ever expanded or fetched.
-        raise InputError("has a DOCTYPE, which OpenCV never writes and is not read. Remove it.")
-
-    parser = expat.ParserCreate()
-    parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler = lambda piece: unclosed[-1][1].append(piece)
-    parser.StartDoctypeDeclHandler = refuse_doctype
-    try:
-        # The text is decoded already, and a declaration after a blank line would be an error.
-        parser.Parse(re.sub(r"<\?xml\s[^>]*>", "", text, count=1), True)
-    except expat.ExpatError as error:
-        raise InputError(
-            f"line {error.lineno} is not valid XML: {expat.ErrorString(error.code)}. "
-            "Correct it, or export the file again."
-        ) from None
-    return unclosed[0][0][0][1]
-
-
-def _value(children: list[tuple[str, Any]], text: str) -> Any:
-    if not children:
-        words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', text)]
+def _value(element: Element) -> Any:
+    if not len(element):
+        words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', element.text or "")]
         return words[0] if len(words) == 1 else words
-    if all(name == "_" for name, _ in children):
-        return [value for _, value in children]
+    if all(child.tag == "_" for child in element):
+        return [_value(child) for child in element]
     members: dict[str, Any] = {}
-    for name, value in children:
-        if name in members:
-            raise InputError(f"{shown(name)} is given twice in one element. Keep one.")
-        members[name] = value
+    for child in element:
+        if child.tag in members:
+            raise InputError(f"{shown(child.tag)} is given twice in one element. Keep one.")
+        members[child.tag] = _value(child)
     return members
