@@ -14,8 +14,10 @@ from pano_ops.arrays import Floats
 from pano_ops.cameras.curves import Curve
 from pano_ops.errors import InputError, blaming, listing
 from pano_ops.io.paths import PathLike, existing
+from pano_ops.io.text.lines import words
+from pano_ops.io.text.numerals import is_number
 from pano_ops.io.text.read import MB, read_text, shown
-from pano_ops.io.text.table import Heading, Table, is_number, words
+from pano_ops.io.text.table import Heading, Table
 from pano_ops.io.text.workbook import MOST_ROWS, is_workbook, read_sheets
 
 log = logging.getLogger(__name__)

@@ -21,19 +21,11 @@ from pano_ops.geodesy.heights import declared_by
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.points.common import declared_crs, rows_naming
 from pano_ops.io.points.geojson import features
+from pano_ops.io.text.delimited import Column, find_table
+from pano_ops.io.text.lines import content_lines, split_lines, words
+from pano_ops.io.text.numerals import is_number
 from pano_ops.io.text.read import MB, finite_list, parse_json, read_text, shown
-from pano_ops.io.text.table import (
-    DEGREES,
-    METRES,
-    Column,
-    Heading,
-    Table,
-    content_lines,
-    find_table,
-    is_number,
-    split_lines,
-    words,
-)
+from pano_ops.io.text.table import DEGREES, METRES, Heading, Table
 
 log = logging.getLogger(__name__)
 

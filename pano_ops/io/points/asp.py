@@ -8,8 +8,10 @@ import numpy as np
 
 from pano_ops.errors import InputError
 from pano_ops.fit.points import Points
-from pano_ops.io.points import csv as points_csv
-from pano_ops.io.text.table import Heading, Kind, Table, content_lines, is_number, words
+from pano_ops.io.points import csv
+from pano_ops.io.text.lines import content_lines, words
+from pano_ops.io.text.numerals import is_number
+from pano_ops.io.text.table import Heading, Kind, Table
 
 _GROUND: dict[str, Kind] = {
     "id": "text",
@@ -52,7 +54,7 @@ def parse(source: str, lines: Sequence[str], crs: str | None) -> Points:
             rows.append(ground + views[start : start + len(_VIEW)])
             numbers.append(number)
     headings = {name: Heading(at, kind) for at, (name, kind) in enumerate((_GROUND | _VIEW).items())}
-    points = points_csv.parse(Table(source, headings, rows, numbers, lines[: numbers[0] - 1]), crs)
+    points = csv.parse(Table(source, headings, rows, numbers, lines[: numbers[0] - 1]), crs)
     # ASP counts from the first pixel's centre.
     return replace(points, pixels=np.add(points.pixels, 0.5))
 

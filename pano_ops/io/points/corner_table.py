@@ -12,8 +12,10 @@ from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit.boards import BoardView, board_points
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.text import opencv_storage
+from pano_ops.io.text.delimited import Column, find_table
+from pano_ops.io.text.lines import split_lines
 from pano_ops.io.text.read import MB, finite, image_size, is_text, read_text
-from pano_ops.io.text.table import METRES, Column, Table, find_table, split_lines
+from pano_ops.io.text.table import METRES, Table
 
 log = logging.getLogger(__name__)
 

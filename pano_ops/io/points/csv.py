@@ -10,7 +10,8 @@ from pano_ops.errors import InputError, unknown
 from pano_ops.fit.points import Points
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io.points.common import assemble, declared_crs, pair
-from pano_ops.io.text.table import DEGREES, METRES, Column, Table, find_table
+from pano_ops.io.text.delimited import Column, find_table
+from pano_ops.io.text.table import DEGREES, METRES, Table
 
 log = logging.getLogger(__name__)
 

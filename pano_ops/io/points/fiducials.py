@@ -13,8 +13,10 @@ from pano_ops.errors import InputError, blaming, listing
 from pano_ops.fit.fiducials import Marks
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.points.common import pair, rows_naming
-from pano_ops.io.text.read import MB, read_text, shown
-from pano_ops.io.text.table import Column, Table, content_lines, find_table, split_lines
+from pano_ops.io.text.delimited import Column, find_table, why_no_table
+from pano_ops.io.text.lines import split_lines
+from pano_ops.io.text.read import MB, read_text
+from pano_ops.io.text.table import Table
 
 _MOST_MARKS = 5000  # a réseau has about a thousand
 _MILLIMETRES = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
@@ -64,11 +66,7 @@ def _table(path: PathLike, image: PathLike | None, header: str) -> Table:
 
     lines = split_lines(read_text(path, 64 * MB))
     if (table := find_table(str(located(path)), lines, _COLUMNS, suffices)) is None:
-        first = next(content_lines(lines), None)
-        found = (
-            f"line {first[0]} is {shown(first[1])}, and no line names the columns" if first else "is empty"
-        )
-        raise InputError(f"{found}. Start with the header {header}.")
+        raise InputError(f"{why_no_table(lines)}. Start with the header {header}.")
     table = _of_image(table, image)
     if len(table) > _MOST_MARKS:
         raise InputError(f"holds {len(table):,} marks; the limit is {_MOST_MARKS:,}. Thin them out.")

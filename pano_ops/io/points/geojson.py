@@ -9,8 +9,8 @@ from pano_ops.errors import InputError, blaming
 from pano_ops.fit.points import Points
 from pano_ops.geodesy.crs import WGS84
 from pano_ops.io.points.common import assemble
+from pano_ops.io.text.lines import MOST_ROWS
 from pano_ops.io.text.read import finite, finite_list, shown
-from pano_ops.io.text.table import MOST_ROWS
 
 
 def features(document: Any) -> list[dict[str, Any]]:

@@ -10,8 +10,10 @@ import numpy as np
 from pano_ops.errors import InputError
 from pano_ops.fit.points import Points
 from pano_ops.io.points.common import IMAGE_SUFFIX, assemble, pair
+from pano_ops.io.text.lines import content_lines, words
+from pano_ops.io.text.numerals import is_number
 from pano_ops.io.text.read import shown
-from pano_ops.io.text.table import Heading, Table, content_lines, is_number, words
+from pano_ops.io.text.table import Heading, Table
 
 log = logging.getLogger(__name__)
 

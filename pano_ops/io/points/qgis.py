@@ -11,7 +11,7 @@ from pano_ops.arrays import Floats, Size
 from pano_ops.errors import InputError
 from pano_ops.fit.points import Points
 from pano_ops.io.paths import PathLike, StorageError, is_file, located
-from pano_ops.io.points import csv as points_csv
+from pano_ops.io.points import csv
 from pano_ops.io.text.read import is_text
 from pano_ops.io.text.table import Table
 
@@ -26,7 +26,7 @@ def recognises(table: Table) -> bool:
 def parse(table: Table, crs: str | None, image: PathLike | None) -> Points:
     # Under the plain name, the table reader leaves the sign of Y alone.
     as_written = {**table.headings, "row": table.headings["row"]._replace(spelling="row")}
-    points = points_csv.parse(replace(table, headings=as_written), crs)
+    points = csv.parse(replace(table, headings=as_written), crs)
     pixels = points.pixels * [1, -1]
     if image is not None and (found := _through_geotransform(points.pixels, located(image))):
         converted, size = found

@@ -3,14 +3,11 @@
 from pano_ops.errors import InputError, blaming
 from pano_ops.fit.points import Points
 from pano_ops.io.paths import PathLike, located
-from pano_ops.io.points import asp as points_asp
-from pano_ops.io.points import csv as points_csv
-from pano_ops.io.points import geojson as points_geojson
-from pano_ops.io.points import odm as points_odm
-from pano_ops.io.points import qgis as points_qgis
+from pano_ops.io.points import asp, csv, geojson, odm, qgis
 from pano_ops.io.points.common import of_image
-from pano_ops.io.text.read import parse_json, read_text, shown
-from pano_ops.io.text.table import content_lines, split_lines
+from pano_ops.io.text.delimited import why_no_table
+from pano_ops.io.text.lines import split_lines
+from pano_ops.io.text.read import parse_json, read_text
 
 
 def read_points(path: PathLike, *, crs: str | None = None, image: PathLike | None = None) -> Points:
@@ -29,22 +26,20 @@ def read_points(path: PathLike, *, crs: str | None = None, image: PathLike | Non
 
 def _parse(source: str, text: str, crs: str | None, image: PathLike | None) -> Points:
     if text.lstrip().startswith("{"):
-        return points_geojson.parse(source, parse_json(text), crs)
+        return geojson.parse(source, parse_json(text), crs)
     lines = split_lines(text)
     # These two come first, because a comment above their rows can look like a table's header.
-    if points_asp.recognises(lines):
-        return points_asp.parse(source, lines, crs)
-    if points_odm.starts_with_crs(lines) and points_odm.recognises(lines):
-        return points_odm.parse(source, lines, crs)
-    if (table := points_csv.find(source, lines)) is not None:
-        if points_qgis.recognises(table):
-            return points_qgis.parse(table, crs, image)
-        return points_csv.parse(table, crs)
-    if points_odm.recognises(lines):
-        return points_odm.parse(source, lines, crs)
-    first = next(content_lines(lines), None)
-    found = f"line {first[0]} is {shown(first[1])}, and no line names the columns" if first else "is empty"
+    if asp.recognises(lines):
+        return asp.parse(source, lines, crs)
+    if odm.starts_with_crs(lines) and odm.recognises(lines):
+        return odm.parse(source, lines, crs)
+    if (table := csv.find(source, lines)) is not None:
+        if qgis.recognises(table):
+            return qgis.parse(table, crs, image)
+        return csv.parse(table, crs)
+    if odm.recognises(lines):
+        return odm.parse(source, lines, crs)
     raise InputError(
-        f"{found}. Start with a header such as id,col,row,lon,lat,z or id,col,row,x,y,z. "
+        f"{why_no_table(lines)}. Start with a header such as id,col,row,lon,lat,z or id,col,row,x,y,z. "
         "QGIS, OpenDroneMap, ASP and GeoJSON point files also work."
     )

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from pano_ops.errors import InputError, blaming, listing
 from pano_ops.io.paths import PathLike, existing, fingerprint, located
+from pano_ops.io.text.numerals import tidied
 from pano_ops.io.text.read import shown
 from pano_ops.io.text.sheet_dates import read_days
-from pano_ops.io.text.table import tidied
 from pano_ops.io.usgs.earthexplorer_corners import Corners, corners_of
 from pano_ops.io.usgs.earthexplorer_rows import Row, read_rows, role
 from pano_ops.io.usgs.ids import last_part, parse_id

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from pano_ops.errors import InputError
+from pano_ops.io.text.numerals import angle, tidied
 from pano_ops.io.text.read import finite, shown
-from pano_ops.io.text.table import angle, tidied
 
 Corners = tuple[tuple[float, float], ...]  # longitude and latitude of NW, NE, SE and SW
 

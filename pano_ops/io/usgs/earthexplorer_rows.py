@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from pano_ops.errors import InputError
 from pano_ops.io.text import read as text_
-from pano_ops.io.text.table import content_lines, split_lines, tidied
+from pano_ops.io.text.lines import MOST_TITLE_LINES, content_lines, split_lines
+from pano_ops.io.text.numerals import tidied
 from pano_ops.io.text.workbook import read_sheets
 
 _DELIMITERS = ",|\t;"
-_MOST_TITLE_LINES = 200
 _MOST_LINES_A_ROW = 20
 _CORNER = re.compile(r"(nw|ne|se|sw)(?:cor[nm]er)?(lat|lon)(?:itude|g|gitude)?(dec)?(?:imal)?")
 _ROLES = {"entityid": "id", "displayid": "display", "acquisitiondate": "date", "acquisitio": "date"}
@@ -74,7 +74,7 @@ def _features(text: str) -> Iterator[Row]:
 
 def _sheet_rows(sheets: Iterable[list[list[str]]]) -> Iterator[Row]:
     for rows in sheets:
-        for at, header in enumerate(rows[:_MOST_TITLE_LINES]):
+        for at, header in enumerate(rows[:MOST_TITLE_LINES]):
             if _is_header(header):
                 padded = (cells + [""] * (len(header) - len(cells)) for cells in rows[at + 1 :])
                 return _under(header, enumerate(padded, at + 2))
@@ -82,7 +82,7 @@ def _sheet_rows(sheets: Iterable[list[list[str]]]) -> Iterator[Row]:
 
 
 def _lines(lines: Sequence[str]) -> Iterator[Row]:
-    for at, line in enumerate(lines[:_MOST_TITLE_LINES]):
+    for at, line in enumerate(lines[:MOST_TITLE_LINES]):
         for delimiter in _DELIMITERS:
             if _is_header(header := _split(line.lstrip("# "), delimiter)):
                 return _under(header, _records(lines, at + 1, delimiter, len(header)))

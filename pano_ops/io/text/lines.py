@@ -1,0 +1,35 @@
+"""The lines of a text table, and the words of a line."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from pano_ops.errors import InputError
+
+MOST_ROWS = 1_000_000
+MOST_TITLE_LINES = 200
+
+_SPREADSHEET_ERROR = re.compile(r'\s*"?#(N/A|NAME\?|[A-Z/0]+!)"?[,;|\t]')
+
+
+def split_lines(text: str) -> list[str]:
+    if text.count("\n") > MOST_ROWS + MOST_TITLE_LINES:
+        raise InputError(f"has more than {MOST_ROWS:,} rows, which is the limit. Split it or thin it out.")
+    return text.split("\n")
+
+
+def content_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """Line numbers and text, without blank lines and comments."""
+    for number, line in enumerate(lines, 1):
+        if (line := line.strip()).strip(",; \t") and not is_comment(line):
+            yield number, line
+
+
+def words(line: str) -> list[str]:
+    """Split at white space, except inside quotes."""
+    if '"' not in line and "'" not in line:
+        return line.split()
+    return ["".join(parts) for parts in re.findall(r"\"([^\"]*)\"(?!\S)|'([^']*)'(?!\S)|(\S+)", line)]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", '"#', "// ")) and not _SPREADSHEET_ERROR.match(line)
