@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from pano_ops.arrays import Array, Pixels, Window
 from pano_ops.errors import InputError, listing
 from pano_ops.geodesy import heights as heights_
 from pano_ops.io.dem_file import DemFile
-from pano_ops.io.paths import PathLike, existing, files_under, located, matching
+from pano_ops.io.paths import PathLike, each_located, existing, expanded
 from pano_ops.io.rasters import opened
 from pano_ops.surfaces.grid import Grid
 from pano_ops.surfaces.terrain import DemTerrain
@@ -144,16 +143,8 @@ def _placed(file: DemFile, base: Grid) -> _Part:
 def dem_files(paths: DemPaths) -> list[Path]:
     """Files, folders of them, and patterns."""
     files: list[Path] = []
-    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = located(given)
-        if path.is_dir():
-            found = [file for file in files_under(path) if file.suffix.lower() in _SUFFIXES]
-            found = [file for file in found if not file.name.startswith(".")]
-            if not found:
-                raise InputError(f"{path}: holds no DEM files ({', '.join(_SUFFIXES)}). Name the files.")
-        else:
-            found = [] if path.exists() else matching(path)
-        files += _heights_among(sorted(found)) or [existing(path)]
+    for path in each_located(paths):
+        files += _heights_among(sorted(expanded(path, _SUFFIXES, "DEM files"))) or [existing(path)]
     if not 0 < len(files) <= _MOST_FILES:
         raise InputError(f"the DEM has {len(files):,} files. Give from 1 to {_MOST_FILES:,}.")
     return files

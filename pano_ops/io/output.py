@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -84,6 +85,16 @@ class Output:
                 f"{self.path}: exists already and was not made with these same options or by this job. "
                 "Name another output, or pass --overwrite to replace it."
             )
+
+
+def stamp_in_head(path: Path, pattern: re.Pattern[bytes], head_bytes: int) -> str | None:
+    """The pattern's first group, where a file has it near its start."""
+    try:
+        with path.open("rb") as file:
+            found = pattern.search(file.read(head_bytes))
+    except OSError:
+        return None
+    return found[1].decode() if found else None
 
 
 def spare_inputs(output: PathLike, inputs: Iterable[PathLike]) -> None:

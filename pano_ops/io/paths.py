@@ -54,6 +54,10 @@ def located(path: PathLike) -> Path:
     return cast(Path, Remote.at(scheme, text.partition("://")[2]))
 
 
+def each_located(paths: PathLike | Sequence[PathLike]) -> list[Path]:
+    return [located(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+
+
 def is_remote(path: object) -> "TypeGuard[Remote]":
     """Of a result of ``located``."""
     return isinstance(path, getattr(sys.modules.get("pano_ops.io.remote"), "Remote", ()))
@@ -100,6 +104,16 @@ def files_under(folder: Path) -> list[Path]:
     if is_remote(folder):
         return [located(folder) / name for name in sorted(folder.versions())]
     return sorted(file for file in folder.rglob("*") if file.is_file())
+
+
+def expanded(path: Path, suffixes: Sequence[str], kind: str) -> list[Path]:
+    """A folder's files of one ``kind``, or a pattern's matches. Nothing for a plain file."""
+    if not path.is_dir():
+        return [] if path.exists() else matching(path)
+    found = [file for file in files_under(path) if file.suffix.lower() in suffixes and file.name[0] != "."]
+    if not found:
+        raise InputError(f"{path}: holds no {kind} ({', '.join(suffixes)}). Name the files.")
+    return found
 
 
 def fingerprint(path: PathLike) -> str:

@@ -1,6 +1,5 @@
 """A georeferenced image to take ground control from: one or many files, read as brightness."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from pano_ops.arrays import Pixels, Window
 from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io.images import seekable
-from pano_ops.io.paths import PathLike, existing, files_under, located, matching
+from pano_ops.io.paths import PathLike, each_located, existing, expanded
 from pano_ops.io.rasters import Raster, opened
 from pano_ops.surfaces.grid import Grid
 from pano_ops.warp.pyramid import Layout, PixelSource, Pyramid
@@ -47,14 +46,8 @@ class Reference:
 def reference_files(paths: ReferencePaths) -> list[Path]:
     """Files, folders of them, and patterns."""
     files: list[Path] = []
-    for path in map(located, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if path.is_dir():
-            found = [f for f in files_under(path) if f.suffix.lower() in _SUFFIXES and f.name[0] != "."]
-            if not found:
-                raise InputError(f"{path}: holds no images ({', '.join(_SUFFIXES)}). Name the files.")
-            files += found
-        else:
-            files += ([] if path.exists() else matching(path)) or [existing(path)]
+    for path in each_located(paths):
+        files += expanded(path, _SUFFIXES, "images") or [existing(path)]
     if not 0 < len(files) <= _MOST_FILES:
         raise InputError(f"the reference has {len(files):,} files. Give from 1 to {_MOST_FILES:,}, or a VRT.")
     return files

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.output import STAMP_KEY, Output, stamp_in_head
 from pano_ops.io.paths import PathLike, is_file
 
 _STAMP = re.compile(rf'<meta name="{STAMP_KEY}" content="([0-9a-f]+)">'.encode())
@@ -16,11 +16,4 @@ def claim_report(path: PathLike, overwrite: bool = False, job: str | None = None
 
 
 def _read_stamp(path: Path) -> str | None:
-    if not is_file(path):
-        return None
-    try:
-        with path.open("rb") as file:
-            found = _STAMP.search(file.read(_HEAD_BYTES))
-    except OSError:
-        return None
-    return found[1].decode() if found else None
+    return stamp_in_head(path, _STAMP, _HEAD_BYTES) if is_file(path) else None

@@ -12,7 +12,7 @@ import numpy as np
 
 from pano_ops.arrays import Array, Pixels
 from pano_ops.errors import InputError
-from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.output import STAMP_KEY, Output, stamp_in_head
 from pano_ops.io.paths import PathLike, StorageError, existing, located
 
 log = logging.getLogger(__name__)
@@ -78,12 +78,7 @@ def claim_still(path: PathLike, overwrite: bool, job: str | None) -> Output:
 
 def read_stamp(path: Path) -> str | None:
     """None for a still that pano-ops did not make. All three formats have the stamp near their start."""
-    try:
-        with path.open("rb") as file:
-            found = _STAMP.search(file.read(1024))
-    except OSError:
-        return None
-    return found[1].decode() if found else None
+    return stamp_in_head(path, _STAMP, 1024)
 
 
 def loss(dtype: np.dtype[np.generic], bands: int, named: Path) -> str | None:

@@ -20,7 +20,7 @@ from pano_ops.io.cameras.lens_table import read_lens_table
 from pano_ops.io.cameras.presets import lens_names, read_lens
 from pano_ops.io.footage.read import is_footage, open_footage
 from pano_ops.io.images import open_image
-from pano_ops.io.paths import PathLike, exists, located
+from pano_ops.io.paths import PathLike, each_located, exists, located
 from pano_ops.io.points.corner_table import is_corner_table, read_corners
 
 log = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ def calibrate_boards(
     ``square``, all in millimetres, its misalignment is solved for instead.
     """
     _require_positive(square=square, a=a, b=b, rim=rim)
-    paths = [located(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
+    paths = each_located(sources)
     shape = (a / 1000, b / 1000, rim / 1000) if a and b and rim else None
     if (a or b or rim) and not (shape and square):
         raise InputError("a hyperbolic mirror needs all of --a, --b, --rim and --square. Give all, or none.")

@@ -9,7 +9,7 @@ from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError
 from pano_ops.fit.rpc_export import Section
 from pano_ops.io.cameras.vrt_out import vrt_text
-from pano_ops.io.output import STAMP_KEY, Output
+from pano_ops.io.output import STAMP_KEY, Output, stamp_in_head
 from pano_ops.io.paths import PathLike, located
 
 _ENDINGS = {".vrt": "vrt", ".rpb": "rpb", "_rpc.txt": "txt"}
@@ -76,14 +76,7 @@ class _Folder(Output):
 
 
 def _read_stamp(path: Path) -> str | None:
-    if not path.is_file():
-        return None
-    try:
-        with path.open("rb") as stream:
-            found = _STAMP.search(stream.read(_HEAD_BYTES))
-    except OSError:
-        return None
-    return found[1].decode() if found else None
+    return stamp_in_head(path, _STAMP, _HEAD_BYTES) if path.is_file() else None
 
 
 def _scalars(camera: RpcCamera) -> list[tuple[str, str, float]]:

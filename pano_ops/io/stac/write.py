@@ -61,19 +61,16 @@ def write_catalogue(
     overwrite: bool = False,
     job: str | None = None,
 ) -> Path:
-    """The collection comes after its items, and old items go after that, so its links always hold."""
+    """An item and a thumbnail for each output. Those of an output that has not changed are kept."""
     output = claim_catalogue(folder, overwrite, job)
-    home, sources = output.path.parent / "items", {frame.name: frame for frame in frames}
-    stems = distinct_stems([f"{_slug(product.id)}.json" for product in outputs])
-    claims = [Output.claim(home / f"{stem}.json", overwrite, job, _read_stamp) for stem in stems]
+    sources = {frame.name: frame for frame in frames}
+    claims = _claim_items(output, [product.id for product in outputs])
     items = [
         _kept(claim, product, _slug(title))
         or _write_item(claim, product, [sources[name] for name in product.frames], _slug(title))
         for claim, product in zip(claims, outputs, strict=True)
     ]
-    _write_json(output, _collection(title, items, stems))
-    _remove_others(home, set(stems), output)
-    return output.path
+    return _write_collection(output, title, items, claims)
 
 
 def write_items(
@@ -81,17 +78,29 @@ def write_items(
 ) -> Path:
     """Each item needs its id, place, properties and assets, with hrefs as seen from ``folder``/items."""
     output = claim_catalogue(folder, overwrite, job)
-    home = output.path.parent / "items"
-    stems = distinct_stems([f"{_slug(item['id'])}.json" for item in items])
-    claims = [Output.claim(home / f"{stem}.json", overwrite, job, _read_stamp) for stem in stems]
+    claims = _claim_items(output, [item["id"] for item in items])
     shared = {"type": "Feature", "stac_version": _STAC_VERSION, "collection": _slug(title)}
     for done, (claim, item) in enumerate(zip(claims, items, strict=True), 1):
         document = shared | item | {"links": _links_up()}
         if _ours(claim.path) != document | {STAMP_KEY: claim.stamp}:
             _write_json(claim, document)
         progress.report("Writing items", done / len(items))
+    return _write_collection(output, title, items, claims)
+
+
+def _claim_items(collection: Output, ids: Sequence[str]) -> list[Output]:
+    home, stems = collection.path.parent / "items", distinct_stems([f"{_slug(name)}.json" for name in ids])
+    return [
+        Output.claim(home / f"{stem}.json", collection.overwrite, collection.job, _read_stamp)
+        for stem in stems
+    ]
+
+
+def _write_collection(output: Output, title: str, items: Sequence[_Json], claims: Sequence[Output]) -> Path:
+    """It comes after its items, and old items go after that, so its links always hold."""
+    stems = [claim.path.stem for claim in claims]
     _write_json(output, _collection(title, items, stems))
-    _remove_others(home, set(stems), output)
+    _remove_others(output.path.parent / "items", set(stems), output)
     return output.path
 
 

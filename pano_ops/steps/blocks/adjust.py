@@ -24,7 +24,7 @@ from pano_ops.io.cameras.own import read_fit
 from pano_ops.io.cameras.presets import read_preset
 from pano_ops.io.dem import DemPaths
 from pano_ops.io.images import open_image
-from pano_ops.io.paths import PathLike, distinct_stems, existing, exists, located
+from pano_ops.io.paths import PathLike, distinct_stems, each_located, existing, exists, located
 from pano_ops.io.points.read import read_points
 from pano_ops.steps.blocks.members import Freedom, check_refined, with_priors, zoom_of
 from pano_ops.steps.blocks.points import with_points
@@ -77,9 +77,7 @@ def adjust(
     ``hold``; ``refine`` frees more of their parameters. An image that cannot be solved is in ``left_out``.
     docs/blocks.md has the details.
     """
-    paths = [
-        os.fspath(located(image)) for image in ([images] if isinstance(images, str | os.PathLike) else images)
-    ]
+    paths = [os.fspath(path) for path in each_located(images)]
     if not 0 < len(paths) <= _MOST_IMAGES or len(set(paths)) < len(paths):
         raise InputError(f"a block has from 1 to {_MOST_IMAGES:,} images, each named once. Check the list.")
     for flag, sigma in (("position", position_sigma), ("angle", angle_sigma), ("dem", dem_sigma)):
