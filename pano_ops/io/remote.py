@@ -3,7 +3,6 @@
 fsspec takes any failure for a missing file, so every request goes through ``Remote.asking``.
 """
 
-import errno
 import fnmatch
 import glob
 import io
@@ -19,7 +18,8 @@ from upath import UPath
 from upath.extensions import ProxyUPath
 
 from pano_ops.errors import InputError
-from pano_ops.io.paths import StorageError, StorageUnavailable, files_under, located
+from pano_ops.io.paths import StorageError, files_under, located
+from pano_ops.io.remote_errors import explained
 
 _WEB = ("http", "https")
 _CONNECT_S, _SILENCE_S = 3, 5
@@ -69,7 +69,7 @@ class Remote(ProxyUPath):
         except InputError:
             raise
         except Exception as error:  # each back end has exceptions of its own
-            raise _explained(self, error) from None
+            raise explained(self, error) from None
 
     def resolve(self, strict: bool = False) -> Self:
         return self if self.protocol in _WEB else super().resolve()  # no request, for a redirection
@@ -260,51 +260,3 @@ def _each(action: Callable[[str], None], names: list[str]) -> None:
     """The first failure cancels what has not begun."""
     with ThreadPoolExecutor(_TRANSFERS) as pool:
         list(pool.map(action, names))
-
-
-def _explained(path: Remote, error: BaseException) -> Exception:
-    """The clients' own words are left out, since they may quote a signed address or a key's name."""
-    chain = [error]
-    while (cause := chain[-1].__cause__) and cause not in chain:
-        chain.append(cause)
-    root, kinds = chain[-1], {type(link).__name__ for link in chain}
-    response = getattr(root, "response", None)
-    response = response if isinstance(response, dict) else {}
-    code = response.get("Error", {}).get("Code")
-    status = response.get("ResponseMetadata", {}).get("HTTPStatusCode") or getattr(root, "status", None)
-    if kinds & {
-        "NoCredentialsError",
-        "PartialCredentialsError",
-        "ProfileNotFound",
-        "UnauthorizedSSOTokenError",
-    }:
-        return StorageError(
-            f"{path}: no credentials were found. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or "
-            "AWS_PROFILE, or AWS_NO_SIGN_REQUEST=YES for a public bucket."
-        )
-    if code in ("NoSuchBucket", "InvalidBucketName") or "ParamValidationError" in kinds:
-        return StorageError(
-            f"{path}: there is no such bucket. Create it, or check its name and the endpoint."
-        )
-    if status == 404 or (status is None and isinstance(root, FileNotFoundError | NotADirectoryError)):
-        return FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    if status in (401, 403) or isinstance(error, PermissionError):
-        return StorageError(f"{path}: access is denied. Check the credentials, and what they may do there.")
-    if "FileExpired" in kinds or status == 412:
-        return StorageUnavailable(f"{path}: was replaced while it was being read. Try again.")
-    if "range requests" in str(root):
-        return StorageError(f"{path}: its server does not send parts of files. Download the file first.")
-    if (
-        isinstance(status, int)
-        and 300 <= status < 500
-        and status not in (408, 429)
-        and code != "RequestTimeout"
-    ):
-        return StorageError(
-            f"{path}: the storage refused the request (HTTP {status}). Check the endpoint and region."
-        )
-    sign = f"HTTP {status}" if status else type(root).__name__
-    return StorageUnavailable(
-        f"{path}: the storage is unreachable or failing ({sign}). "
-        "Check the network and the endpoint, and try again."
-    )
