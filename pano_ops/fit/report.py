@@ -1,6 +1,7 @@
 """What a fit found, and how far it can be trusted."""
 
 import copy
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,8 @@ from pano_ops.fit.recipe import Variant
 from pano_ops.fit.solver import Solution
 from pano_ops.fit.trial import Trial
 from pano_ops.geodesy import crs as crs_
+
+log = logging.getLogger(__name__)
 
 _END_SHARE = 0.2  # of the picture's longer side, at each end
 _LEAST_REDUNDANCY = 2.5  # to leave a point out and still test the others
@@ -87,6 +90,12 @@ def report(
         "residuals": residuals,
     }
     return Fit(camera, trial.rms_px, tuple(rejected), summary)
+
+
+def with_warnings_logged(source: object, fit: Fit) -> Fit:
+    for warning in fit.summary()["warnings"]:
+        log.warning("%s: %s", source, warning)
+    return fit
 
 
 def position(camera: Camera) -> dict[str, float] | None:

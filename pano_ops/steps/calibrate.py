@@ -1,6 +1,5 @@
 """From pictures to a fisheye or mirror camera: by the image circle, by boards, or by the ring."""
 
-import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -14,7 +13,7 @@ from pano_ops.cameras.curves import CLASSIC, Curve
 from pano_ops.detect.lens.circle import Circle, find_circles
 from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.fit import boards, ring
-from pano_ops.fit.report import Fit
+from pano_ops.fit.report import Fit, with_warnings_logged
 from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.io.cameras.lens_table import read_lens_table
 from pano_ops.io.cameras.presets import lens_names, read_lens
@@ -22,8 +21,6 @@ from pano_ops.io.footage.read import is_footage, open_footage
 from pano_ops.io.images import open_image
 from pano_ops.io.paths import PathLike, each_located, exists, located
 from pano_ops.io.points.corner_table import is_corner_table, read_corners
-
-log = logging.getLogger(__name__)
 
 Sources = PathLike | Sequence[PathLike]
 
@@ -98,7 +95,7 @@ def calibrate_fisheye(
     )
     summary: dict[str, Any] = {"model": camera.model, "rms_px": None, "rejected": [], "warnings": warnings}
     summary["circle"] = {"col": float(col), "row": float(row), "radius_px": radius, "fov_deg": fov}
-    return _told(name, Fit(camera, math.nan, (), summary))
+    return with_warnings_logged(name, Fit(camera, math.nan, (), summary))
 
 
 def calibrate_boards(
@@ -135,7 +132,7 @@ def calibrate_boards(
     with blaming(name):
         is_mirror = mirror or shape is not None
         fit = boards.calibrate(views, size, mirror=is_mirror, shape=shape, aspect=aspect, unusable=unusable)
-    return _told(name, fit)
+    return with_warnings_logged(name, fit)
 
 
 def calibrate_ring(
@@ -167,19 +164,13 @@ def calibrate_ring(
         centre_row_px=height / 2,
     )
     with blaming(name):
-        return _told(name, ring.calibrate_ring(mirror, *find_marks(next(pictures))))
+        return with_warnings_logged(name, ring.calibrate_ring(mirror, *find_marks(next(pictures))))
 
 
 def _require_positive(**values: float | None) -> None:
     for name, value in values.items():
         if value is not None and not 0 < value < 1e9:
             raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a value above zero.")
-
-
-def _told(name: str, fit: Fit) -> Fit:
-    for warning in fit.summary()["warnings"]:
-        log.warning("%s: %s", name, warning)
-    return fit
 
 
 def _opened(source: Sources, count: int) -> tuple[str, Size, float, Iterator[Array]]:

@@ -1,7 +1,5 @@
 """From a file of points to a camera, with no starting values."""
 
-import logging
-import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,13 +10,10 @@ import numpy as np
 
 from pano_ops.arrays import Floats, Size
 from pano_ops.cameras import MODELS, Camera, RpcCamera
-from pano_ops.cameras.contract import from_file_units
 from pano_ops.cameras.lens import LensCamera
 from pano_ops.errors import InputError, blaming, unknown
-from pano_ops.fit.network import FIXED, Prior
 from pano_ops.fit.points import Points
-from pano_ops.fit.recipe import Hints
-from pano_ops.fit.report import Fit
+from pano_ops.fit.report import Fit, with_warnings_logged
 from pano_ops.fit.verdict import DOUBTFUL, FAILED
 from pano_ops.io.cameras.presets import Preset, read_preset
 from pano_ops.io.dem import DemPaths
@@ -26,7 +21,7 @@ from pano_ops.io.images import Image, open_image
 from pano_ops.io.paths import PathLike, is_folder, located
 from pano_ops.io.usgs.delivery import frame_name
 from pano_ops.io.usgs.ids import parse_id
-from pano_ops.steps.cameras import CameraLike, as_camera, calibration_beside, is_resized, own_camera
+from pano_ops.steps.cameras import CameraLike, as_camera, calibration_beside, own_camera
 from pano_ops.steps.fitting import Fitting
 from pano_ops.steps.ground import Ground
 from pano_ops.steps.pieces import doubts_of, read_points_on
@@ -38,11 +33,11 @@ from pano_ops.steps.start import (
     frame_name_of,
     rough_fit,
 )
+from pano_ops.steps.stated import hints_from, priors_from, require_size_of_camera, size_of
 
 if TYPE_CHECKING:
     from pano_ops.io.reference import ReferencePaths
 
-log = logging.getLogger(__name__)
 
 _LEAST_SWEEP_ASPECT = 3
 _USUAL_SEARCH_M = 36_000.0
@@ -137,7 +132,7 @@ def _without_points(
             "and up to tens for CORONA, and the film is only assumed to lie "
             f"{'south' if is_aft else 'north'} side up. Add --reference, or points."
         )
-        return _told(name, rough_fit(first, hints, DOUBTFUL, reason))
+        return with_warnings_logged(name or "the frame", rough_fit(first, hints, DOUBTFUL, reason))
     from pano_ops.io.reference import Reference
     from pano_ops.steps.auto_control import Matcher
     from pano_ops.warp.pyramid import Pyramid
@@ -160,13 +155,7 @@ def _without_points(
         "It may show cloud or water. Otherwise check the corners and the DEM's cover, widen --search, "
         "or give points."
     )
-    return _told(name, rough_fit(first, hints, FAILED, reason))
-
-
-def _told(name: str, fit: Fit) -> Fit:
-    for warning in fit.summary()["warnings"]:
-        log.warning("%s: %s", name or "the frame", warning)
-    return fit
+    return with_warnings_logged(name or "the frame", rough_fit(first, hints, FAILED, reason))
 
 
 def _given_camera(model: str | None, image: "Image | None", camera: CameraLike | None) -> Camera | None:
@@ -193,59 +182,12 @@ def _given_camera(model: str | None, image: "Image | None", camera: CameraLike |
 def _size(image: "Image | None", size: Size | None, given: Camera | None) -> Size:
     if image is not None:
         source = open_image(image)
-        if size is not None and tuple(size) != source.layout.size:
-            width, height = source.layout.size
-            raise InputError(f"{source.name}: is {width} x {height} px, unlike --size. Leave --size out.")
-        if given and not (source.layout.size == given.size or is_resized(source.layout.size, given.size)):
-            raise InputError(
-                f"{source.name}: is not the {given.size[0]} x {given.size[1]} px of its camera. Give its own."
-            )
-        return source.layout.size
+        size = size_of(source, size)
+        if given:
+            require_size_of_camera(source.name, size, given)
+        return size
     if size is None and given:
         return given.size
     if size is None or len(size) != 2 or not 0 < min(size) <= max(size) < 1e8:
         raise InputError("the picture's size is needed. Give --image FILE, or --size WIDTHxHEIGHT in pixels.")
     return int(size[0]), int(size[1])
-
-
-def hints_from(preset: Preset | None, pixel_size: float | None, focal_mm: float | None) -> Hints:
-    for flag, value in (("--pixel-size", pixel_size), ("--focal-length", focal_mm)):
-        if value is not None and not 0 < value < 1e6:
-            raise InputError(f"{flag} is {value}. Give a length above zero.")
-    if focal_mm and not pixel_size:
-        if not preset:
-            raise InputError("a focal length needs the scan's pixel size too. Add --pixel-size MICRONS.")
-        log.info("Without --pixel-size the preset's focal length cannot be used, so it is fitted.")
-    lens = f"a {focal_mm:g} mm lens with {pixel_size:g} micron pixels" if focal_mm and pixel_size else ""
-    hints = Hints(lens, 1000 * focal_mm / pixel_size if focal_mm and pixel_size else None)
-    if preset is None:
-        return hints
-    tilt = (
-        None
-        if preset.tilt_deg is None
-        else Prior(*map(math.radians, (preset.tilt_deg, preset.tilt_sigma_deg)))
-    )
-    return replace(
-        hints,
-        source=f"the preset ({preset.name}{'; ' if lens else ''}{lens})",
-        height_range_m=preset.height_km and (preset.height_km[0] * 1000, preset.height_km[1] * 1000),
-        tilt_rad=tilt,
-        off_nadir_rad=math.radians(preset.off_nadir_deg),
-        sigmas=preset.sigmas,
-    )
-
-
-def priors_from(priors: Mapping[str, float | tuple[float, float]], model: str) -> dict[str, Prior]:
-    names = MODELS[model]._file_names()
-    converted = {}
-    for name, given in priors.items():
-        if name not in names:
-            raise unknown("parameter", name, names)
-        value, sigma = math.nan, math.nan
-        with suppress(TypeError, ValueError):
-            value, sigma = map(float, (given, FIXED) if isinstance(given, int | float) else given)
-        if not (math.isfinite(value) and sigma >= 0):
-            raise InputError(f"the prior on {name} is {given}. Give a value, and a sigma of zero or more.")
-        inner_name, inner_value = from_file_units(name, value)
-        converted[inner_name] = Prior(inner_value, from_file_units(name, sigma)[1])
-    return converted

@@ -1,19 +1,17 @@
 """From the fiducial marks of a scanned frame to its camera."""
 
-import logging
 import math
 import os
 
 from pano_ops.arrays import Size
 from pano_ops.errors import InputError, blaming
 from pano_ops.fit.fiducials import orient
-from pano_ops.fit.report import Fit
+from pano_ops.fit.report import Fit, with_warnings_logged
 from pano_ops.io.images import Image, open_image
 from pano_ops.io.paths import PathLike, located
 from pano_ops.io.points.fiducials import read_fiducials
 from pano_ops.io.text.read import image_size
-
-log = logging.getLogger(__name__)
+from pano_ops.steps.stated import require_lengths, size_of
 
 
 def calibrate_frame(
@@ -32,13 +30,14 @@ def calibrate_frame(
     ``focal_length`` and ``principal_point`` are millimetres, like the marks. With a ``size``, the image
     need not be at hand. ``pixel_size``, in microns, only checks the film's shrinkage.
     """
-    for flag, value in (("--focal-length", focal_length), ("--pixel-size", pixel_size)):
-        if value is not None and not 0 < value < 1e6:
-            raise InputError(f"{flag} is {value}. Give a length above zero.")
+    require_lengths(pixel_size, focal_length)
     if len(principal_point) != 2 or not all(map(math.isfinite, principal_point)):
         raise InputError(f"--principal-point is {principal_point}. Give its x and y in millimetres.")
     path = image if isinstance(image, str | os.PathLike) else None
-    size = _size(None if size and path and not located(path).exists() else image, size)
+    if image is None or (size and path and not located(path).exists()):
+        size = image_size(size, "--size")
+    else:
+        size = size_of(open_image(image), size)
     marks, source = read_fiducials(fiducials, calibrated=calibrated, image=path), located(fiducials)
     with blaming(source):
         low, high = marks.photo_mm.min(axis=0), marks.photo_mm.max(axis=0)
@@ -48,16 +47,4 @@ def calibrate_frame(
                 "from the same origin as x_mm and y_mm."
             )
         fit = orient(marks, size, focal_length, principal_point, pixel_size)
-    for warning in fit.summary()["warnings"]:
-        log.warning("%s: %s", source, warning)
-    return fit
-
-
-def _size(image: "Image | None", size: Size | None) -> Size:
-    if image is None:
-        return image_size(size, "--size")
-    source = open_image(image)
-    width, height = source.layout.size
-    if size is not None and tuple(size) != (width, height):
-        raise InputError(f"{source.name}: is {width} x {height} px, unlike --size. Leave --size out.")
-    return width, height
+    return with_warnings_logged(source, fit)

@@ -4,12 +4,13 @@ import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pano_ops import progress
+from pano_ops.arrays import Floats
 from pano_ops.cameras import Camera
 from pano_ops.errors import InputError, blaming, listing, unknown
 from pano_ops.fit.adjustment import Solved, adjusted
@@ -18,21 +19,19 @@ from pano_ops.fit.block_report import Adjustment, report
 from pano_ops.fit.block_start import started
 from pano_ops.fit.points import Points
 from pano_ops.geodesy import crs as crs_
-from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame
+from pano_ops.geodesy.frames import MapFrame, TangentFrame
 from pano_ops.geodesy.heights import parse_datum
-from pano_ops.io.cameras.own import read_fit
 from pano_ops.io.cameras.presets import read_preset
 from pano_ops.io.dem import DemPaths
-from pano_ops.io.images import open_image
-from pano_ops.io.paths import PathLike, distinct_stems, each_located, existing, exists, located
+from pano_ops.io.paths import PathLike, distinct_stems, each_located, existing, located
 from pano_ops.io.points.read import read_points
-from pano_ops.steps.blocks.members import Freedom, check_refined, with_priors, zoom_of
+from pano_ops.steps.blocks.members import Freedom, ImageOptions, check_refined, with_priors, zoom_of
 from pano_ops.steps.blocks.points import with_points
-from pano_ops.steps.cameras import CameraLike, as_camera, cameras_of, is_resized, own_camera, sidecar
+from pano_ops.steps.cameras import CameraLike, cameras_of
 from pano_ops.steps.control import with_crs
-from pano_ops.steps.fit import hints_from, priors_from
 from pano_ops.steps.ground import Ground
-from pano_ops.surfaces.terrain import DemTerrain
+from pano_ops.steps.stated import priors_from
+from pano_ops.surfaces.terrain import DemTerrain, Terrain
 from pano_ops.warp.pyramid import PixelSource
 
 log = logging.getLogger(__name__)
@@ -105,13 +104,10 @@ def adjust(
     members: list[Member] = []
     sources: dict[str, PixelSource] = {}
     for index, setting in enumerate(settings):
-        entry = _Entry(*setting)
-        member, source = entry.member(freedom, index in held, ground, crs, pose_heights)
-        members.append(
-            with_priors(
-                member, priors_from(priors or {}, member.camera.model if member.camera else entry.kind())
-            )
-        )
+        options = ImageOptions(*setting)
+        member, source = options.member(freedom, index in held, ground, crs, pose_heights)
+        own_priors = priors_from(priors or {}, member.camera.model if member.camera else options.kind())
+        members.append(with_priors(member, own_priors))
         sources |= {member.name: source} if source else {}
 
     body = crs or next(
@@ -148,56 +144,6 @@ def adjust(
     for warning in result.summary()["warnings"]:
         log.warning("%s", warning)
     return result
-
-
-@dataclass(frozen=True)
-class _Entry:
-    path: str
-    name: str
-    camera: CameraLike | None
-    poses: PathLike | None
-    model: str | None
-    preset: PathLike | None
-    pixel_size: float | None
-    focal_length: float | None
-
-    def kind(self) -> str:
-        return self.model or (read_preset(self.preset).model if self.preset else "panoramic")
-
-    def member(
-        self, freedom: Freedom, held: bool, ground: Ground, crs: str | None, heights: str | None
-    ) -> tuple[Member, PixelSource | None]:
-        """An image with a camera need not exist, since only its name is used."""
-        given = None if self.camera == "-" else self.camera
-        beside = sidecar(located(self.path))
-        # An adjustment's own result would make a rerun drift, and ignore corrected options.
-        if given is None and beside.exists() and "ties" not in read_fit(beside):
-            log.info("%s starts from %s, and not from --model or --preset.", self.name, beside.name)
-            given = beside
-        source = open_image(self.path) if given is None or exists(located(self.path)) else None
-        camera = as_camera(given, self.path, self.poses, ground, crs) if given is not None else None
-        camera = camera or (own_camera(self.path) if self.model in (None, "rpc") else None)
-        if (
-            camera
-            and source
-            and not (source.layout.size == camera.size or is_resized(source.layout.size, camera.size))
-        ):
-            raise InputError(
-                f"{self.path}: is not the {camera.size[0]} x {camera.size[1]} px of its camera. Give its own."
-            )
-        if camera and not isinstance(camera.frame, OwnFrame):
-            if heights and isinstance(camera.frame, MapFrame):
-                camera = replace(camera, frame=replace(camera.frame, heights=parse_datum(heights)))
-            return freedom.of_given(self.name, camera, held), source
-        if held:
-            raise InputError(f"{self.path}: has no camera to hold. Give its pose, or leave it out of --hold.")
-        preset = read_preset(self.preset) if self.preset else None
-        preset = preset if preset and preset.model == self.kind() else None
-        hints = hints_from(
-            preset, self.pixel_size, self.focal_length or (preset.focal_mm if preset else None)
-        )
-        size = source.layout.size if source else camera.size if camera else (0, 0)
-        return freedom.of_unknown(self.name, size, self.kind(), hints, camera), source
 
 
 def _one_each(value: Any, flag: str, count: int) -> list[Any]:
@@ -291,7 +237,9 @@ def _solved(block: Block) -> Solved:
     return solved
 
 
-def _with_found_ties(block: Block, sources: Mapping[str, PixelSource], zooms: Any, ground: Ground) -> Solved:
+def _with_found_ties(
+    block: Block, sources: Mapping[str, PixelSource], zooms: Floats, ground: Ground
+) -> Solved:
     from pano_ops.steps.blocks.ties import match_ties, seed_ties
 
     def with_ties(members: tuple[Member, ...], found: Points) -> Block:
@@ -309,7 +257,7 @@ def _with_found_ties(block: Block, sources: Mapping[str, PixelSource], zooms: An
             ground if ground.is_given else Ground(None, float(np.median(heights)) if heights.size else 0.0)
         )
 
-        def terrain_of(camera: Camera, level: Ground = level) -> Any:
+        def terrain_of(camera: Camera, level: Ground = level) -> Terrain:
             return level.terrain(camera.frame.heights or block.frame.heights)
 
         search_px = search_px if ground.dem else _SEARCHES_PX[0]

@@ -1,5 +1,6 @@
 """What is known of each image of a block before it is adjusted."""
 
+import logging
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -16,8 +17,19 @@ from pano_ops.fit import pose
 from pano_ops.fit.block import Member
 from pano_ops.fit.network import Prior
 from pano_ops.fit.recipe import Hints
-from pano_ops.geodesy.frames import OwnFrame
+from pano_ops.geodesy.frames import MapFrame, OwnFrame
+from pano_ops.geodesy.heights import parse_datum
+from pano_ops.io.cameras.own import read_fit
+from pano_ops.io.cameras.presets import read_preset
+from pano_ops.io.images import open_image
+from pano_ops.io.paths import PathLike, exists, located
+from pano_ops.steps.cameras import CameraLike, as_camera, own_camera, sidecar
 from pano_ops.steps.fitting import RECIPES
+from pano_ops.steps.ground import Ground
+from pano_ops.steps.stated import hints_from, require_size_of_camera
+from pano_ops.warp.pyramid import PixelSource
+
+log = logging.getLogger(__name__)
 
 _POSITION = POSE[:3]
 _ATTITUDE = (*POSE[3:], "heading_rad", "tilt_rad", "roll_rad")
@@ -82,6 +94,52 @@ class Freedom:
             )
             sigmas[name] = _REFINED_SIGMAS.get(name, max(0.1 * value, 1.0) if name.endswith("_m") else usual)
         return sigmas
+
+
+@dataclass(frozen=True)
+class ImageOptions:
+    """One image's share of the options of ``adjust``."""
+
+    path: str
+    name: str
+    camera: CameraLike | None
+    poses: PathLike | None
+    model: str | None
+    preset: PathLike | None
+    pixel_size: float | None
+    focal_length: float | None
+
+    def kind(self) -> str:
+        return self.model or (read_preset(self.preset).model if self.preset else "panoramic")
+
+    def member(
+        self, freedom: Freedom, held: bool, ground: Ground, crs: str | None, heights: str | None
+    ) -> tuple[Member, PixelSource | None]:
+        """An image with a camera need not exist, since only its name is used."""
+        given = None if self.camera == "-" else self.camera
+        beside = sidecar(located(self.path))
+        # An adjustment's own result would make a rerun drift, and ignore corrected options.
+        if given is None and beside.exists() and "ties" not in read_fit(beside):
+            log.info("%s starts from %s, and not from --model or --preset.", self.name, beside.name)
+            given = beside
+        source = open_image(self.path) if given is None or exists(located(self.path)) else None
+        camera = as_camera(given, self.path, self.poses, ground, crs) if given is not None else None
+        camera = camera or (own_camera(self.path) if self.model in (None, "rpc") else None)
+        if camera and source:
+            require_size_of_camera(self.path, source.layout.size, camera)
+        if camera and not isinstance(camera.frame, OwnFrame):
+            if heights and isinstance(camera.frame, MapFrame):
+                camera = replace(camera, frame=replace(camera.frame, heights=parse_datum(heights)))
+            return freedom.of_given(self.name, camera, held), source
+        if held:
+            raise InputError(f"{self.path}: has no camera to hold. Give its pose, or leave it out of --hold.")
+        preset = read_preset(self.preset) if self.preset else None
+        preset = preset if preset and preset.model == self.kind() else None
+        hints = hints_from(
+            preset, self.pixel_size, self.focal_length or (preset.focal_mm if preset else None)
+        )
+        size = source.layout.size if source else camera.size if camera else (0, 0)
+        return freedom.of_unknown(self.name, size, self.kind(), hints, camera), source
 
 
 def check_refined(refine: Collection[str]) -> None:
