@@ -13,6 +13,7 @@ from pano_ops.errors import InputError
 
 from . import (
     block_command,
+    calibrate_commands,
     catalogue_command,
     console,
     export_command,
@@ -127,6 +128,6 @@ for _command in (
     export_command.export,
 ):
     app.command()(_command)
-app.add_typer(view_commands.calibrate, name="calibrate")
+app.add_typer(calibrate_commands.calibrate, name="calibrate")
 for _command in (view_commands.dewarp, view_commands.ring):
     app.command()(_command)
