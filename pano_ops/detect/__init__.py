@@ -1,1 +1,1 @@
-"""From pixels to measurements: image circles, ring marks and board corners."""
+"""From pixels to measurements: the joints and borders of film, what calibrates a lens, and matches."""

@@ -1,4 +1,4 @@
-"""Fitting the panoramic camera: its start, its priors and the simplified models of section 7.3."""
+"""Fitting the panoramic camera: its start, its priors and the simplified models of Hartley's section 7.3."""
 
 import math
 from functools import partial

@@ -1,4 +1,4 @@
-"""Starts with no guess: the search over the focal length and over the ways a scan can lie (section 4.2)."""
+"""Starts with no guess: a search over focal lengths and the ways a scan can lie (Hartley, section 4.2)."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -1,1 +1,1 @@
-"""The public function behind each command."""
+"""The public function behind each command, and the parts that those share."""

@@ -1,1 +1,1 @@
-"""What output pixels stand for: map grids and the terrain under them."""
+"""What output pixels stand for: map grids over terrain, screens round a camera, and ribbons of film."""

@@ -1,1 +1,1 @@
-"""STAC catalogues."""
+"""Static STAC catalogues, read and written."""

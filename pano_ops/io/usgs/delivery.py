@@ -8,6 +8,7 @@ from pathlib import Path
 from pano_ops.io.paths import PathLike, located
 
 _ARCHIVE_SUFFIX = re.compile(r"\.(tgz|tar\.gz|tar)$", re.IGNORECASE)
+# Looser than the forms in `ids`: pieces belong together even if their camera is unknown.
 # DS1105-1071DF001, DS009031001DF001, DZB1216-500280L002001, DZB00402600042H006001, D3C1215-401419A011
 _USGS_ID = r"(?:DS|DZB|D3C)\d{4,}(?:[A-Z]?-?\d+)?[A-Z]{1,2}\d{3,6}"
 _PIECE = re.compile(rf"({_USGS_ID})_[a-z]\.tiff?", re.IGNORECASE)
