@@ -1,32 +1,35 @@
 """Static STAC collections: of a job's outputs, or of ready items. See docs/catalogues.md."""
 
-import json
 import mimetypes
-import re
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pano_ops import __version__, progress
-from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io import stills
 from pano_ops.io.footage.numbering import is_pattern
 from pano_ops.io.hrefs import href
 from pano_ops.io.output import STAMP_KEY, Output
-from pano_ops.io.paths import PathLike, StorageError, distinct_stems, is_remote, located
+from pano_ops.io.paths import PathLike, located
+from pano_ops.io.stac.collection import (
+    JSON_TYPE,
+    STAC_VERSION,
+    Json,
+    claim_items,
+    read_own,
+    read_stamp,
+    slug,
+    write_collection,
+    write_json,
+)
 from pano_ops.io.stac.outline import outline
 from pano_ops.io.stac.preview import Preview, preview
-from pano_ops.io.text.read import parse_json, read_text
 from pano_ops.surfaces.grid import Grid
 
-_STAC_VERSION = "1.1.0"
 _EXTENSION = "https://stac-extensions.github.io/{}/schema.json"
-_JSON, _GEOJSON = "application/json", "application/geo+json"
 _COG = "image/tiff; application=geotiff; profile=cloud-optimized"
-
-_Json = dict[str, Any]
 
 
 class Product(NamedTuple):
@@ -49,7 +52,7 @@ class Source(NamedTuple):
 
 def claim_catalogue(folder: PathLike, overwrite: bool, job: str | None) -> Output:
     """Whatever would stop the collection from being written, before any work is done."""
-    return Output.claim(located(folder) / "collection.json", overwrite, job, _read_stamp)
+    return Output.claim(located(folder) / "collection.json", overwrite, job, read_stamp)
 
 
 def write_catalogue(
@@ -64,48 +67,32 @@ def write_catalogue(
     """An item and a thumbnail for each output. Those of an output that has not changed are kept."""
     output = claim_catalogue(folder, overwrite, job)
     sources = {frame.name: frame for frame in frames}
-    claims = _claim_items(output, [product.id for product in outputs])
+    claims = claim_items(output, [product.id for product in outputs])
     items = [
-        _kept(claim, product, _slug(title))
-        or _write_item(claim, product, [sources[name] for name in product.frames], _slug(title))
+        _kept(claim, product, slug(title))
+        or _write_item(claim, product, [sources[name] for name in product.frames], slug(title))
         for claim, product in zip(claims, outputs, strict=True)
     ]
-    return _write_collection(output, title, items, claims)
+    return write_collection(output, title, items, claims)
 
 
 def write_items(
-    folder: PathLike, title: str, items: Sequence[_Json], *, overwrite: bool = False, job: str | None = None
+    folder: PathLike, title: str, items: Sequence[Json], *, overwrite: bool = False, job: str | None = None
 ) -> Path:
     """Each item needs its id, place, properties and assets, with hrefs as seen from ``folder``/items."""
     output = claim_catalogue(folder, overwrite, job)
-    claims = _claim_items(output, [item["id"] for item in items])
-    shared = {"type": "Feature", "stac_version": _STAC_VERSION, "collection": _slug(title)}
+    claims = claim_items(output, [item["id"] for item in items])
+    shared = {"type": "Feature", "stac_version": STAC_VERSION, "collection": slug(title)}
     for done, (claim, item) in enumerate(zip(claims, items, strict=True), 1):
         document = shared | item | {"links": _links_up()}
-        if _ours(claim.path) != document | {STAMP_KEY: claim.stamp}:
-            _write_json(claim, document)
+        if read_own(claim.path) != document | {STAMP_KEY: claim.stamp}:
+            write_json(claim, document)
         progress.report("Writing items", done / len(items))
-    return _write_collection(output, title, items, claims)
+    return write_collection(output, title, items, claims)
 
 
-def _claim_items(collection: Output, ids: Sequence[str]) -> list[Output]:
-    home, stems = collection.path.parent / "items", distinct_stems([f"{_slug(name)}.json" for name in ids])
-    return [
-        Output.claim(home / f"{stem}.json", collection.overwrite, collection.job, _read_stamp)
-        for stem in stems
-    ]
-
-
-def _write_collection(output: Output, title: str, items: Sequence[_Json], claims: Sequence[Output]) -> Path:
-    """It comes after its items, and old items go after that, so its links always hold."""
-    stems = [claim.path.stem for claim in claims]
-    _write_json(output, _collection(title, items, stems))
-    _remove_others(output.path.parent / "items", set(stems), output)
-    return output.path
-
-
-def _kept(output: Output, product: Product, collection: str) -> _Json | None:
-    item = _ours(output.path)
+def _kept(output: Output, product: Product, collection: str) -> Json | None:
+    item = read_own(output.path)
     try:
         found = item["id"], item["properties"]["pano:key"], item["collection"], item[STAMP_KEY]
         is_same = found == (product.id, product.key, collection, output.stamp)
@@ -115,7 +102,7 @@ def _kept(output: Output, product: Product, collection: str) -> _Json | None:
     return item if is_same and output.path.with_suffix(".png").exists() else None
 
 
-def _write_item(output: Output, product: Product, frames: Sequence[Source], collection: str) -> _Json:
+def _write_item(output: Output, product: Product, frames: Sequence[Source], collection: str) -> Json:
     home, path = output.path.parent, located(product.path)
     look = preview(path)
     shape = outline(look.grid, look.valid) if look.grid else None
@@ -142,9 +129,9 @@ def _write_item(output: Output, product: Product, frames: Sequence[Source], coll
         for i in inputs
     ]
     extensions = ["processing/v1.2.0", *(["projection/v2.0.0", "raster/v1.1.0"] if look.grid else [])]
-    item: _Json = {
+    item: Json = {
         "type": "Feature",
-        "stac_version": _STAC_VERSION,
+        "stac_version": STAC_VERSION,
         "stac_extensions": [_EXTENSION.format(name) for name in extensions],
         "id": product.id,
         "collection": collection,
@@ -162,13 +149,14 @@ def _write_item(output: Output, product: Product, frames: Sequence[Source], coll
     }
     with thumbnail.staged() as staged:
         staged.write_bytes(look.png(output.stamp))
-    _write_json(output, item)
+    write_json(output, item)
     return item
 
 
-def _links_up() -> list[_Json]:
+def _links_up() -> list[Json]:
     return [
-        {"rel": rel, "href": "../collection.json", "type": _JSON} for rel in ("root", "parent", "collection")
+        {"rel": rel, "href": "../collection.json", "type": JSON_TYPE}
+        for rel in ("root", "parent", "collection")
     ]
 
 
@@ -176,16 +164,16 @@ def _claim_thumbnail(item: Output) -> Output:
     return Output.claim(item.path.with_suffix(".png"), item.overwrite, item.job, stills.read_stamp)
 
 
-def _described(path: Path, look: Preview) -> _Json:
+def _described(path: Path, look: Preview) -> Json:
     if look.grid is None:
         return _media_type(path)
-    band: _Json = {"data_type": look.values.dtype.name}
+    band: Json = {"data_type": look.values.dtype.name}
     band |= {"nodata": "nan"} if look.values.dtype.kind == "f" else {}
     kind = {"type": _COG} if path.suffix.lower() in (".tif", ".tiff") else _media_type(path)
     return kind | {"raster:bands": [band] * len(look.values)}
 
 
-def _media_type(path: Path) -> _Json:
+def _media_type(path: Path) -> Json:
     known = {".zarr": "application/vnd.zarr; version=2", ".vrt": "application/xml"}
     kind = known.get(path.suffix.lower()) or mimetypes.guess_type(f"file{path.suffix}")[0]
     return {"type": kind} if kind and not is_pattern(path) else {}
@@ -197,7 +185,7 @@ def _href(place: PathLike, home: Path) -> str:
     return href(path.parent if is_pattern(path) else path, home)
 
 
-def _projection(grid: Grid) -> _Json:
+def _projection(grid: Grid) -> Json:
     crs = crs_.parse(grid.crs)
     code = crs.to_authority(min_confidence=100)
     x, y = grid.lattice(2)
@@ -210,7 +198,7 @@ def _projection(grid: Grid) -> _Json:
     }
 
 
-def _times(frames: Sequence[Source]) -> _Json:
+def _times(frames: Sequence[Source]) -> Json:
     now = timestamp(datetime.now(UTC))
     taken = sorted(
         (timestamp(frame.datetime) for frame in frames if frame.datetime), key=datetime.fromisoformat
@@ -223,83 +211,3 @@ def _times(frames: Sequence[Source]) -> _Json:
 
 def timestamp(time: datetime) -> str:
     return (time.astimezone(UTC) if time.tzinfo else time).replace(tzinfo=None).isoformat() + "Z"
-
-
-def _collection(title: str, items: Sequence[_Json], stems: Sequence[str]) -> _Json:
-    keys = ("datetime", "start_datetime", "end_datetime")
-    times = [item["properties"][key] for item in items for key in keys if item["properties"].get(key)]
-    interval = [pick(times, key=datetime.fromisoformat, default=None) for pick in (min, max)]
-    return {
-        "type": "Collection",
-        "stac_version": _STAC_VERSION,
-        "id": _slug(title),
-        "title": title,
-        "description": f"{title}, made by pano-ops {__version__}.",
-        "license": "other",
-        "extent": {
-            "spatial": {"bbox": [_union([item["bbox"] for item in items if "bbox" in item])]},
-            "temporal": {"interval": [interval]},
-        },
-        "links": [
-            {"rel": "root", "href": "./collection.json", "type": _JSON},
-            *({"rel": "item", "href": f"./items/{stem}.json", "type": _GEOJSON} for stem in stems),
-        ],
-    }
-
-
-def _union(boxes: Sequence[Sequence[float]]) -> list[float]:
-    """It leaves out the widest gap in longitude. STAC wants a box even where there is none: the world."""
-    if not boxes:
-        return [-180.0, -90.0, 180.0, 90.0]
-    spans = sorted((west, east + 360 * (east < west), east) for west, _, east, _ in boxes)
-    reached, edge = max((end - 360, east) for _, end, east in spans)
-    widest, sides = 0.0, (-180.0, 180.0)
-    for west, end, east in spans:
-        if west - reached > widest:
-            widest, sides = west - reached, (west, edge)
-        reached, edge = max((reached, edge), (end, east))
-    return [sides[0], min(box[1] for box in boxes), sides[1], max(box[3] for box in boxes)]
-
-
-def _remove_others(home: Path, stems: set[str], collection: Output) -> None:
-    """Only what this job could have replaced. The item goes last, as it is what marks the pair as ours."""
-    try:
-        for file in list(home.iterdir()) if home.is_dir() else []:
-            stamp = _read_stamp(file) if file.suffix == ".json" and file.stem not in stems else None
-            if stamp is not None and (collection.overwrite or (stamp and stamp == collection.stamp)):
-                _remove(file.with_suffix(".png"))
-                _remove(file)
-    except OSError as error:
-        raise InputError(f"{home}: old items cannot be removed: {error.strerror}. Delete them.") from None
-
-
-def _remove(file: Path) -> None:
-    folder = file.parent
-    if is_remote(folder):
-        folder.exchange([file.name], Path(), [])
-    else:
-        file.unlink(missing_ok=True)
-
-
-def _slug(name: str) -> str:
-    return re.sub(r"[^A-Za-z0-9_.-]+", "-", name)[:120].strip("-.") or "output"
-
-
-def _write_json(output: Output, document: _Json) -> None:
-    text = json.dumps(document | {STAMP_KEY: output.stamp}, indent=1, allow_nan=False)
-    with output.staged() as staged:
-        staged.write_text(text + "\n", encoding="utf-8")
-
-
-def _read_stamp(path: Path) -> str | None:
-    return _ours(path).get(STAMP_KEY)
-
-
-def _ours(path: Path) -> _Json:
-    try:
-        document = parse_json(read_text(path))
-    except StorageError:
-        raise
-    except InputError:
-        return {}
-    return document if isinstance(document, dict) and {STAMP_KEY, "stac_version"} <= document.keys() else {}
