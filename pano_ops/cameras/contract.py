@@ -71,8 +71,7 @@ class Camera(ABC):
         return [field.name for field in fields(cls) if field.type is float]
 
     @classmethod
-    def _file_names(cls) -> list[str]:
-        """The parameters as files and flags name them."""
+    def _parameter_names_in_files(cls) -> list[str]:
         return [to_file_units(name, 0)[0] for name in cls._parameter_names()]
 
     def _with(self, **values: Any) -> Self:

@@ -11,9 +11,8 @@ from pano_ops.fit.recipe import Hints, Recipe, Starts, Variant
 
 def correcting(camera: Camera) -> Recipe:
     def priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
-        return {name: Prior(0.0, FREE) for name in RPC_SHIFT} | {
-            name: Prior(0.0, 0.01) for name in RPC_AFFINE
-        }
+        shift = {name: Prior(0.0, FREE) for name in RPC_SHIFT}
+        return shift | {name: Prior(0.0, 0.01) for name in RPC_AFFINE}
 
     return Recipe(
         lambda frame, size, points, pixels, hints: Starts([camera], np.ones(len(points), bool)),

@@ -66,7 +66,7 @@ def hints_from(preset: Preset | None, pixel_size: float | None, focal_mm: float 
 
 
 def priors_from(priors: Mapping[str, float | tuple[float, float]], model: str) -> dict[str, Prior]:
-    names = MODELS[model]._file_names()
+    names = MODELS[model]._parameter_names_in_files()
     converted = {}
     for name, given in priors.items():
         if name not in names:

@@ -88,7 +88,7 @@ def _parsed(name: str, document: Any) -> Preset:
 def _sigmas(given: Any, model: str) -> dict[str, float]:
     if not isinstance(given, dict):
         raise InputError("sigmas is not a mapping. Write each parameter as name: sigma.")
-    names = MODELS[model]._file_names()
+    names = MODELS[model]._parameter_names_in_files()
     for name in given:
         if name not in names:
             raise unknown("parameter", name, names)

@@ -143,7 +143,7 @@ class ImageOptions:
 
 
 def check_refined(refine: Collection[str]) -> None:
-    names = {name for kind in MODELS.values() for name in kind._file_names()}
+    names = {name for kind in MODELS.values() for name in kind._parameter_names_in_files()}
     for name in refine:
         if name not in names and name != "affine":
             raise unknown("parameter to refine", name, sorted({*_OF_THE_LENS, *_CENTRE, "affine"}))
