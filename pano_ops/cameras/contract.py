@@ -70,6 +70,10 @@ class Camera(ABC):
     def _parameter_names(cls) -> list[str]:
         return [field.name for field in fields(cls) if field.type is float]
 
+    @classmethod
+    def _parameter_names_in_files(cls) -> list[str]:
+        return [to_file_units(name, 0)[0] for name in cls._parameter_names()]
+
     def _with(self, **values: Any) -> Self:
         return replace(self, **values)
 

@@ -1,13 +1,10 @@
 """From pictures to a fisheye or mirror camera: by the image circle, by boards, or by the ring."""
 
-import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from pano_ops import progress
 from pano_ops.arrays import Array, Size
@@ -16,16 +13,14 @@ from pano_ops.cameras.curves import CLASSIC, Curve
 from pano_ops.detect.lens.circle import Circle, find_circles
 from pano_ops.errors import InputError, blaming, unknown
 from pano_ops.fit import boards, ring
-from pano_ops.fit.report import Fit
+from pano_ops.fit.report import Fit, with_warnings_logged
 from pano_ops.geodesy.frames import OwnFrame
 from pano_ops.io.cameras.lens_table import read_lens_table
 from pano_ops.io.cameras.presets import lens_names, read_lens
 from pano_ops.io.footage.read import is_footage, open_footage
 from pano_ops.io.images import open_image
-from pano_ops.io.paths import PathLike, exists, located
+from pano_ops.io.paths import PathLike, each_located, exists, located
 from pano_ops.io.points.corner_table import is_corner_table, read_corners
-
-log = logging.getLogger(__name__)
 
 Sources = PathLike | Sequence[PathLike]
 
@@ -100,7 +95,7 @@ def calibrate_fisheye(
     )
     summary: dict[str, Any] = {"model": camera.model, "rms_px": None, "rejected": [], "warnings": warnings}
     summary["circle"] = {"col": float(col), "row": float(row), "radius_px": radius, "fov_deg": fov}
-    return _told(name, Fit(camera, math.nan, (), summary))
+    return with_warnings_logged(name, Fit(camera, math.nan, (), summary))
 
 
 def calibrate_boards(
@@ -121,7 +116,7 @@ def calibrate_boards(
     ``square``, all in millimetres, its misalignment is solved for instead.
     """
     _require_positive(square=square, a=a, b=b, rim=rim)
-    paths = [located(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
+    paths = each_located(sources)
     shape = (a / 1000, b / 1000, rim / 1000) if a and b and rim else None
     if (a or b or rim) and not (shape and square):
         raise InputError("a hyperbolic mirror needs all of --a, --b, --rim and --square. Give all, or none.")
@@ -137,7 +132,7 @@ def calibrate_boards(
     with blaming(name):
         is_mirror = mirror or shape is not None
         fit = boards.calibrate(views, size, mirror=is_mirror, shape=shape, aspect=aspect, unusable=unusable)
-    return _told(name, fit)
+    return with_warnings_logged(name, fit)
 
 
 def calibrate_ring(
@@ -169,19 +164,13 @@ def calibrate_ring(
         centre_row_px=height / 2,
     )
     with blaming(name):
-        return _told(name, ring.calibrate_ring(mirror, *find_marks(next(pictures))))
+        return with_warnings_logged(name, ring.calibrate_ring(mirror, *find_marks(next(pictures))))
 
 
 def _require_positive(**values: float | None) -> None:
     for name, value in values.items():
         if value is not None and not 0 < value < 1e9:
             raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a value above zero.")
-
-
-def _told(name: str, fit: Fit) -> Fit:
-    for warning in fit.summary()["warnings"]:
-        log.warning("%s: %s", name, warning)
-    return fit
 
 
 def _opened(source: Sources, count: int) -> tuple[str, Size, float, Iterator[Array]]:
@@ -266,9 +255,7 @@ def _board_views(
         if own_size != size:
             unusable.append((path.name, f"is not {size[0]} x {size[1]} px like the first"))
             continue
-        points = np.array([(col, row, 0) for row in range(board[1]) for col in range(board[0])]) * (
-            square_m or 1.0
-        )
+        points = boards.board_points(board, square_m)
         for number, picture in enumerate(pictures, 1):
             name = f"{path.name} #{number}" if is_footage(path) else path.name
             if (corners := find_board(picture, board)) is None:
