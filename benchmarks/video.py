@@ -68,7 +68,7 @@ def _write_clip(path: Path, size: tuple[int, int], frames: int) -> None:
     still = (
         av.VideoFrame.from_ndarray(np.moveaxis(photo, 0, -1).copy()).reformat(*size, "yuv420p").to_ndarray()
     )
-    grain = np.random.default_rng(0).integers(0, 5, (size[1] + 64, size[0]), np.uint8)
+    grain = np.random.default_rng(0).integers(0, 13, (size[1] + 64, size[0]), np.uint8)
     lit = still[: size[1]] > 20
     with av.open(path, "w") as container:
         stream = container.add_stream("libx264", 30, {"preset": "ultrafast", "crf": "23"})

@@ -6,7 +6,7 @@ from typer import Argument, Context, Option
 
 import pano_ops
 
-from . import console
+from . import console, process
 from .options import Fps, Overwrite, parse_pair, parse_size, this_job
 
 
@@ -60,6 +60,7 @@ def dewarp(
     overwrite: Overwrite = False,
 ) -> None:
     """Make a panorama or a flat view of a fisheye or mirror picture, or of footage."""
+    process.load_numba()
     viewport = pano_ops.Viewport(
         view=view,
         size=None if size is None else parse_size(size, example="1920x960"),

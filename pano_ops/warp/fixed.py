@@ -81,21 +81,20 @@ class FixedWarp:
             lookup, rungs, (step[0], step[1]), centre, source, places, fractions, own_rungs
         )
         runs = table_kernels.runs_of(own_rungs)
-        by_rung = {
-            int(rung): np.ascontiguousarray(runs[runs[:, 3] == rung]) for rung in np.unique(runs[:, 3])
-        }
-        return _PlaneWarp(source, size, places, fractions, by_rung, self._resampling)
+        tables = {}
+        for rung in np.unique(runs[:, 3]).tolist():
+            own = runs[runs[:, 3] == rung]
+            tables[rung] = (own, table_kernels.along(own, places), table_kernels.along(own, fractions))
+        return _PlaneWarp(source, size, tables, self._resampling)
 
 
 @dataclass(frozen=True, eq=False)
 class _PlaneWarp:
-    """Writes only the pixels that the lens sees. ``runs`` are (row, first col, end col) for each rung."""
+    """Writes only the pixels that the lens sees. Each rung has its runs, places and fractions."""
 
     source: Size
     size: Size
-    places: Array
-    fractions: Array
-    runs: dict[int, Array]
+    tables: dict[int, tuple[Array, Array, Array]]
     resampling: str
 
     def __call__(self, source: Array, out: Array) -> None:
@@ -104,14 +103,14 @@ class _PlaneWarp:
                 f"need planes of {self.source} and {self.size}, not {source.shape} and {out.shape}"
             )
         limits, picture, blurred_once = limits_of(source.dtype), source, source
-        for rung in range(max(self.runs, default=0) + 1):
+        for rung in range(max(self.tables, default=0) + 1):
             if rung % 2:
                 picture = blurred_once = _blurred(_halved(blurred_once) if rung > 1 else source)
             elif rung:
                 picture = _blurred(picture)
-            if rung not in self.runs:
+            if rung not in self.tables:
                 continue
-            table = (*_flat(picture), self.runs[rung], self.places, self.fractions, *_flat(out))
+            table = (*_flat(picture), *self.tables[rung], *_flat(out))
             if self.resampling == "nearest":
                 table_kernels.nearest(*table)
             elif self.resampling == "bilinear":
@@ -149,9 +148,10 @@ def _flat(plane: Array) -> tuple[Array, int]:
 
 
 def _blurred(plane: Array) -> Array:
-    import cv2
-
-    return cv2.GaussianBlur(plane, (3, 3), 0, borderType=cv2.BORDER_REPLICATE)
+    out, is_whole = np.empty(plane.shape, plane.dtype), plane.dtype.kind != "f"
+    line = np.empty(plane.shape[1] + 2, f"u{2 * plane.itemsize}" if is_whole else plane.dtype)
+    table_kernels.blur(*_flat(plane), line, np.float32(0.5 * is_whole), out)
+    return out
 
 
 def _halved(plane: Array) -> Array:

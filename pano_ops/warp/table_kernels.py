@@ -1,12 +1,18 @@
-"""The compiled loops of the fixed warp. A table holds each pixel's top-left source sample and fractions."""
+"""The compiled loops of the fixed warp.
+
+A table holds each pixel's top-left source sample and fractions, in the order of its runs.
+"""
 
 import numpy as np
 
 from pano_ops.arrays import Array, Size
 from pano_ops.warp.kernels import Limits, between, compiled, fetch_corners
+from pano_ops.warp.vectors import SIDE, block_sum
 
 _STEPS = 128  # fractions run from 0 to this, inclusive
-_index = np.uint64
+_PATCH_ROWS, _PATCH_COLS = 64, 128
+_RUNS_AT_ONCE = 8
+_index, _NEXT = np.uint64, np.uint64(1)
 _UNIT = np.float32(1 / _STEPS)
 
 
@@ -33,6 +39,7 @@ def tabulate(
 ) -> None:
     """The table of a plane that may be subsampled. Unseen samples get the rung -1."""
     last_row, last_col = rungs.shape[0] - 1, rungs.shape[1] - 1
+    per_step = (1 / step[0], 1 / step[1])
     for row in range(own_rungs.shape[0]):
         y = min(centre[1] - 0.5 + step[1] * row, last_row)
         upper, lower = int(y), int(np.ceil(y))
@@ -40,7 +47,11 @@ def tabulate(
             x = min(centre[0] - 0.5 + step[0] * col, last_col)
             left, right = int(x), int(np.ceil(x))
             own_rungs[row, col] = rung = rungs[upper, left]
+            if np.isnan(lookup[0, upper, left]) and np.isnan(lookup[0, lower, right]):
+                own_rungs[row, col] = -1
+                continue
             halvings = max(rung - 1, 0) // 2
+            shrink = 1 / (1 << halvings)
             for axis in range(2):
                 a, b = lookup[axis, upper, left], lookup[axis, upper, right]
                 c, d = lookup[axis, lower, left], lookup[axis, lower, right]
@@ -48,11 +59,8 @@ def tabulate(
                 at = high + (y - upper) * (low - high)
                 if np.isnan(at):
                     at = d if np.isnan(a) else a
-                if np.isnan(at):
-                    own_rungs[row, col] = -1
-                    break
                 length = source[axis] >> halvings
-                at = ((at - centre[axis]) / step[axis] + 0.5) / (1 << halvings) - 0.5
+                at = ((at - centre[axis]) * per_step[axis] + 0.5) * shrink - 0.5
                 at = min(max(at, 0.0), length - 1.0)
                 whole = max(min(int(at), length - 2), 0)
                 places[row, col, axis], fractions[row, col, axis] = whole, int((at - whole) * _STEPS + 0.5)
@@ -60,16 +68,23 @@ def tabulate(
 
 @compiled
 def runs_of(rungs: Array) -> Array:
-    """Stretches of seen pixels on one rung, as rows of (row, first col, end col, rung)."""
+    """Stretches of seen pixels on one rung, as rows of (row, first col, end col, rung).
+
+    They come patch by patch. A whole row of the view would sweep over more of the frame than a cache holds.
+    """
+    height, width = rungs.shape
     found = []
-    for row in range(rungs.shape[0]):
-        start = 0
-        for col in range(1, rungs.shape[1] + 1):
-            if col == rungs.shape[1] or rungs[row, col] != rungs[row, start]:
-                if rungs[row, start] >= 0:
-                    found.append((row, start, col, np.int64(rungs[row, start])))
-                start = col
-    runs = np.empty((len(found), 4), np.int64)
+    for top in range(0, height, _PATCH_ROWS):
+        for left in range(0, width, _PATCH_COLS):
+            right = min(left + _PATCH_COLS, width)
+            for row in range(top, min(top + _PATCH_ROWS, height)):
+                start = left
+                for col in range(left + 1, right + 1):
+                    if col == right or rungs[row, col] != rungs[row, start]:
+                        if rungs[row, start] >= 0:
+                            found.append((row, start, col, np.int64(rungs[row, start])))
+                        start = col
+    runs = np.empty((len(found), 4), np.int32)
     for at, run in enumerate(found):
         for part in range(4):
             runs[at, part] = run[part]
@@ -77,15 +92,29 @@ def runs_of(rungs: Array) -> Array:
 
 
 @compiled
+def along(runs: Array, pairs: Array) -> Array:
+    """The pairs of a plane ``(row, col, 2)``, flat and in the order of the runs."""
+    flat, done = pairs.reshape(-1), 0
+    out = np.empty(2 * np.sum(runs[:, 2] - runs[:, 1]), pairs.dtype)
+    for run in range(len(runs)):
+        first = 2 * (runs[run, 0] * pairs.shape[1] + runs[run, 1])
+        for i in range(2 * (runs[run, 2] - runs[run, 1])):
+            out[_index(done + i)] = flat[_index(first + i)]
+        done += 2 * (runs[run, 2] - runs[run, 1])
+    return out
+
+
+@compiled
 def nearest(
     source: Array, stride: int, runs: Array, places: Array, fractions: Array, out: Array, out_stride: int
 ) -> None:
+    at = 0
     for run in range(len(runs)):
-        row = runs[run, 0]
         for col in range(runs[run, 1], runs[run, 2]):
-            x = places[row, col, 0] + (2 * fractions[row, col, 0] >= _STEPS)
-            y = places[row, col, 1] + (2 * fractions[row, col, 1] >= _STEPS)
-            out[row * out_stride + col] = source[_index(y * stride + x)]
+            x = places[at] + (2 * fractions[at] >= _STEPS)
+            y = places[at + 1] + (2 * fractions[at + 1] >= _STEPS)
+            out[runs[run, 0] * out_stride + col] = source[_index(y * stride + x)]
+            at += 2
 
 
 @compiled
@@ -99,22 +128,31 @@ def bilinear(
     out_stride: int,
     rounding: np.float32,
 ) -> None:
-    width = places.shape[1]
-    firsts, above, below = (
-        np.empty(width, np.uint32),
-        np.empty(2 * width, source.dtype),
-        np.empty(2 * width, source.dtype),
-    )
-    for run in range(len(runs)):
-        row, start, end = runs[run, 0], runs[run, 1], runs[run, 2]
-        at, parts = places[row, start:end].reshape(-1), fractions[row, start:end].reshape(-1)
-        line = out[row * out_stride + start : row * out_stride + end]
-        for i in range(len(line)):
-            firsts[i] = np.uint32(at[2 * i + 1]) * np.uint32(stride) + at[2 * i]
-        fetch_corners(source, _index(stride), firsts[: len(line)], above, below)
-        for i in range(len(line)):
-            right, down = np.float32(parts[2 * i]) * _UNIT, np.float32(parts[2 * i + 1]) * _UNIT
-            line[i] = between(above, below, _index(2 * i), right, down) + rounding
+    most = _RUNS_AT_ONCE * _PATCH_COLS
+    firsts, line = np.empty(most, np.uint32), np.empty(most, out.dtype)
+    above, below, done = np.empty(2 * most, source.dtype), np.empty(2 * most, source.dtype), 0
+    for batch in range(0, len(runs), _RUNS_AT_ONCE):
+        count, own = 0, range(batch, min(batch + _RUNS_AT_ONCE, len(runs)))
+        for run in own:
+            count += runs[run, 2] - runs[run, 1]
+        at, parts = places[2 * done :], fractions[2 * done :]
+        for i in range(count):
+            pair = _index(2 * i)
+            firsts[i] = np.uint32(at[pair + _NEXT]) * np.uint32(stride) + at[pair]
+        fetch_corners(source, _index(stride), firsts[:count], above, below)
+        for i in range(count):
+            pair = _index(2 * i)
+            right, down = np.float32(parts[pair]) * _UNIT, np.float32(parts[pair + _NEXT]) * _UNIT
+            line[i] = between(above, below, pair, right, down) + rounding
+        done, used = done + count, _index(0)
+        for run in own:
+            first, length = (
+                _index(runs[run, 0] * out_stride + runs[run, 1]),
+                _index(runs[run, 2] - runs[run, 1]),
+            )
+            for step in range(length):
+                out[first + step] = line[used + step]
+            used += length
 
 
 @compiled
@@ -130,18 +168,44 @@ def cubic(
     weights: Array,
     limits: Limits,
 ) -> None:
-    phases = (len(weights) - 1) // _STEPS
+    phases, at = (len(weights) - 1) // _STEPS, 0
     for run in range(len(runs)):
-        row = runs[run, 0]
         for col in range(runs[run, 1], runs[run, 2]):
-            x, y = int(places[row, col, 0]), int(places[row, col, 1])
-            across, down = _index(fractions[row, col, 0] * phases), _index(fractions[row, col, 1] * phases)
-            total = np.float32(0)
-            for j in range(4):
-                start, line = min(max(y + j - 1, 0), shape[0] - 1) * stride, np.float32(0)
-                for i in range(4):
-                    line += weights[across, i] * source[_index(start + min(max(x + i - 1, 0), shape[1] - 1))]
-                total += weights[down, j] * line
-            out[row * out_stride + col] = (
-                min(max(np.rint(total), limits[1]), limits[2]) if limits[0] else total
-            )
+            x, y = int(places[at]), int(places[at + 1])
+            across, down = _index(fractions[at] * phases), _index(fractions[at + 1] * phases)
+            at += 2
+            if 1 <= x < shape[1] - 2 and 1 <= y < shape[0] - 2:
+                first, taps = _index((y - 1) * stride + x - 1), _index(SIDE)
+                total = block_sum(source, first, _index(stride), weights, across * taps, weights, down * taps)
+            else:
+                total = _at_edge(source, stride, shape, x, y, weights[across], weights[down])
+            value = min(max(np.rint(total), limits[1]), limits[2]) if limits[0] else total
+            out[runs[run, 0] * out_stride + col] = value
+
+
+@compiled
+def _at_edge(
+    source: Array, stride: int, shape: tuple[int, int], x: int, y: int, across: Array, down: Array
+) -> float:
+    total = 0.0
+    for j in range(SIDE):
+        start = min(max(y + j - 1, 0), shape[0] - 1) * stride
+        for i in range(SIDE):
+            total += down[j] * across[i] * source[start + min(max(x + i - 1, 0), shape[1] - 1)]
+    return total
+
+
+@compiled
+def blur(plane: Array, stride: int, line: Array, rounding: np.float32, out: Array) -> None:
+    """Weights 1, 2, 1 both ways. ``line`` is two longer than a row, and of a type that holds the sums."""
+    height, width = out.shape
+    sums = line[1:]
+    for row in range(height):
+        above, own = plane[max(row - 1, 0) * stride :], plane[row * stride :]
+        below = plane[min(row + 1, height - 1) * stride :]
+        for col in range(width):
+            sums[col] = above[col] + 2 * own[col] + below[col]
+        line[0], line[width + 1] = line[1], line[width]
+        for col in range(width):
+            total = line.dtype.type(line[col] + 2 * line[col + 1] + line[col + 2])
+            out[row, col] = np.float32(total) * np.float32(1 / 16) + rounding
