@@ -52,11 +52,12 @@ class Runner:
         """A mistake in one item is its result. Storage that stays down stops them all."""
         if self.client is not None:
             return self._on_cluster(function, items, label)
+        share = parallel.threads() // max(len(items), 1)
         if len(items) == 1:
-            return [_attempt(function, items[0])]
+            return [_attempt(function, share, items[0])]
         results: list[Result | InputError] = []
         for start in range(0, len(items), _BATCH):
-            tasks = [parallel.task(_attempt, function, item) for item in items[start : start + _BATCH]]
+            tasks = [parallel.task(_attempt, function, share, item) for item in items[start : start + _BATCH]]
             results += parallel.run(tasks, label, (start / len(items), (start + len(tasks)) / len(items)))
         return results
 
@@ -68,9 +69,10 @@ class Runner:
         for done in range(len(items)):
             progress.report(label, done / len(items))
             if done % _BATCH == 0:
-                most = _IN_FLIGHT_PER_THREAD * max(sum(self.client.nthreads().values()), 4)
+                threads = sum(self.client.nthreads().values())
+                most, share = _IN_FLIGHT_PER_THREAD * max(threads, 4), threads // len(items)
             while running.count() < most and (upcoming := next(waiting, None)):
-                future = self.client.submit(_Remote(function, upcoming[1]), pure=False)
+                future = self.client.submit(_Remote(function, share, upcoming[1]), pure=False)
                 positions[future.key] = upcoming[0]
                 running.add(future)
             future = next(running)
@@ -87,9 +89,10 @@ class Runner:
         return results
 
 
-def _attempt(function: Callable[[Item], Result], item: Item) -> Result | InputError:
+def _attempt(function: Callable[[Item], Result], threads: int, item: Item) -> Result | InputError:
     try:
-        return patiently(function, item)
+        with parallel.limited_to(threads):
+            return patiently(function, item)
     except StorageError:
         raise
     except InputError as error:
@@ -99,12 +102,12 @@ def _attempt(function: Callable[[Item], Result], item: Item) -> Result | InputEr
 class _Remote:
     """Opaque to Dask, and brings the worker's notes and warnings back with the result."""
 
-    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
-        self._function, self._item = function, item
+    def __init__(self, function: Callable[[Any], Any], threads: int, item: Any) -> None:
+        self._arguments = (function, threads, item)
 
     def __call__(self) -> tuple[Any, list[tuple[int, str]]]:
         with _notes() as notes:
-            return _attempt(self._function, self._item), notes
+            return _attempt(*self._arguments), notes
 
 
 @contextmanager

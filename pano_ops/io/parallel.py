@@ -1,9 +1,11 @@
 """Runs Dask tasks that write files."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 from dask import threaded
@@ -13,6 +15,11 @@ from dask.delayed import delayed
 from dask.system import CPU_COUNT
 
 from pano_ops import progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_SHARE = ContextVar("threads", default=0)
 
 
 def task(function: Callable[..., Any], *values: Any, after: Sequence[Any] = ()) -> Any:
@@ -40,11 +47,26 @@ def run(tasks: Sequence[Any], label: str, span: tuple[float, float] = (0.0, 1.0)
         )
 
 
-def each(function: Callable[[Any], None], items: Iterable[Any]) -> None:
+def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """For short steps that need no graph and no progress bar."""
     with _pool() as pool:
-        list(pool.map(function, items))
+        return list(pool.map(function, items))
+
+
+def threads() -> int:
+    """How many a step may use, from here."""
+    return _SHARE.get() or dask.config.get("num_workers", None) or CPU_COUNT
+
+
+@contextmanager
+def limited_to(count: int) -> Iterator[None]:
+    """For a task that runs beside others, so that their pools together do not outnumber the cores."""
+    token = _SHARE.set(min(max(count, 1), threads()))
+    try:
+        yield
+    finally:
+        _SHARE.reset(token)
 
 
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
+    return ThreadPoolExecutor(threads())

@@ -111,7 +111,7 @@ def _roads(canvas: _Canvas) -> Array:
 
 
 def _letters(canvas: _Canvas) -> Array:
-    text = TextPath((0, 0), _LETTERING, size=1000, prop=FontProperties("DejaVu Sans", weight="bold"))
+    text = TextPath((0, 0), _LETTERING, size=1000, prop=FontProperties(family="DejaVu Sans", weight="bold"))
     rings = [np.asarray(ring) for ring in text.to_polygons()]
     low, high = np.vstack(rings).min(axis=0), np.vstack(rings).max(axis=0)
     scale = np.array([1, -1]) * _LETTERING_KM / canvas.step / (high - low)[0]
