@@ -184,6 +184,13 @@ def test_f6_a_point_over_a_void_is_set_aside(fit, tmp_path, void, declared):
     assert rmse(fitted.camera, sweep_rows(KH4B, 100, seed=1)) < 0.6
 
 
+@pytest.mark.parametrize(("roughness_m", "is_doubted"), [(4, False), (40, True)])
+def test_heights_that_a_plain_does_not_show_are_doubted_past_a_dems_own_error(fit, roughness_m, is_doubted):
+    rows = sweep_rows(KH4B, 60, noise=0.3, height=100.0)
+    rows[:, 4] += np.random.default_rng(0).normal(0, roughness_m, len(rows))
+    assert ("relief" in " ".join(fit(rows, preset="kh4b").summary()["reasons"])) == is_doubted
+
+
 def test_heights_are_never_assumed(fit):
     with pytest.raises(InputError, match=r"no heights.*--dem"):
         fit(sweep_rows(KH4B, 12)[:, :4], header="col,row,lon,lat")

@@ -24,6 +24,8 @@ _AMPLITUDES_PX = np.geomspace(0.1, 30, 8)
 _MOST_LEFT = 0.85  # of the held-out error, for a bend to be kept
 _LEAST_GAIN_PX = 0.1
 _LEAST_SIGMAS = 3.0
+_FOREIGN_SHARE, _FOREIGN_SIGMAS = 0.15, 4.0
+_DEM_ERROR_M = 8.0  # trees, buildings and noise, which on a plain are all of the relief
 
 
 class Bending(NamedTuple):
@@ -108,15 +110,20 @@ def find_bend(trial: Trial, offered: Mask, noise_px: float | None = None) -> Ben
 
 
 def heights_are_foreign(trial: Trial) -> bool:
-    """Whether the points would fit much better on level ground than at the heights that they were given."""
+    """Whether the picture surely lacks much of the parallax that the heights call for."""
     if trial.used.sum() < FEWEST_FOR_A_BEND:
         return False
     frame, room = trial.camera.frame, _Room.of(trial, np.repeat(trial.used, 2) / trial.noise)
     heights = frame.to_crs(frame.crs, trial.measured.points)[2]
-    parallax = trial.solution.slopes.by_point[..., 2] * (heights - np.median(heights[trial.used]))[:, None]
+    per_metre = trial.solution.slopes.by_point[..., 2]
+    parallax = per_metre * (heights - np.median(heights[trial.used]))[:, None]
     both = np.nan_to_num(np.column_stack([parallax.ravel(), trial.misses.ravel()]))
     parallax, misses = (room.leftover(both) * room.weights[:, None]).T
-    return bool(np.sum((misses - parallax) ** 2) < 0.8 * np.sum(misses**2))
+    whole = max(float(np.linalg.norm(parallax)), 1e-12)
+    lacking = float(parallax @ misses) / whole
+    metre = np.linalg.norm(np.nan_to_num(per_metre.ravel()) * room.weights)
+    scatter = np.linalg.norm(misses) / math.sqrt(2 * trial.used.sum())
+    return bool(lacking > max(_FOREIGN_SHARE * whole, _FOREIGN_SIGMAS * scatter, _DEM_ERROR_M * metre))
 
 
 def _spline(pixels: Floats, size: Size) -> tuple[tuple[int, int], Floats]:

@@ -27,6 +27,7 @@ class Matching(NamedTuple):
     res_px: float
     finest_m: float
     moved_m: float
+    has_foreign_heights: bool
 
     def summary(self) -> dict[str, Any]:
         return {name: round(getattr(self, name), 2) for name in ("tried", "matched", "res_m", "moved_m")}

@@ -15,7 +15,7 @@ from pano_ops.fit.corners import Lie
 from pano_ops.fit.network import Prior
 from pano_ops.fit.points import Points
 from pano_ops.fit.recipe import Hints, Recipe
-from pano_ops.fit.remainder import find_bend
+from pano_ops.fit.remainder import find_bend, heights_are_foreign
 from pano_ops.fit.trial import Measured, Trial
 from pano_ops.fit.verdict import Matching
 from pano_ops.geodesy import crs as crs_
@@ -56,6 +56,7 @@ class _Pass(NamedTuple):
     pixels: Floats
     ground: Floats
     tried: int
+    has_foreign_heights: bool = False
 
     @property
     def holds(self) -> bool:
@@ -86,7 +87,13 @@ class Matcher:
                 res_px = res_m / ground_pixel_m(found.camera, level_m)
                 moved_m = float(np.nan_to_num(np.linalg.norm(moved)))
                 return self._points(found), Matching(
-                    found.tried, len(found.pixels), res_m, res_px, finest_m, moved_m
+                    found.tried,
+                    len(found.pixels),
+                    res_m,
+                    res_px,
+                    finest_m,
+                    moved_m,
+                    found.has_foreign_heights,
                 )
         return None
 
@@ -157,8 +164,10 @@ class Matcher:
         if known.sum() < _FEWEST / 2:
             return _Pass(camera, grid, pixels[:0], ground[:0], len(found))
         pixels, ground = pixels[known], ground[known]
-        camera, agree = self._agreeing(camera, tether, grid, pixels, ground, rigid)
-        return _Pass(camera, grid, pixels[agree], ground[agree], len(found))
+        trial = self._robust(camera, tether, grid, pixels, ground)
+        camera, agree = self._agreeing(trial, tether, grid, ground, rigid)
+        # Asked of every match, since those that agree were chosen for fitting the heights.
+        return _Pass(camera, grid, pixels[agree], ground[agree], len(found), heights_are_foreign(trial))
 
     def _offsets(self, camera: Camera, grid: Grid, sites: Array, side: int, reach: int) -> Floats:
         """Rows of (col, row) and the offset to the reference, or NaN, for the sites that both show."""
@@ -182,19 +191,19 @@ class Matcher:
         x, y = grid.to_map(*places.T)
         return stack(x, y, self.surveyed.sample(grid.crs, x, y))
 
-    def _agreeing(
-        self,
-        camera: Camera,
-        tether: Mapping[str, Prior],
-        grid: Grid,
-        pixels: Floats,
-        ground: Floats,
-        rigid: bool,
-    ) -> tuple[Camera, Mask]:
+    def _robust(
+        self, camera: Camera, tether: Mapping[str, Prior], grid: Grid, pixels: Floats, ground: Floats
+    ) -> Trial:
         camera = replace(camera, bend=None)
         for scatter in (5 * _SCATTER_PX, 2 * _SCATTER_PX, _SCATTER_PX):
             trial = self._fitted(camera, tether, grid, pixels, ground, scatter)
             camera = trial.camera
+        return trial
+
+    def _agreeing(
+        self, trial: Trial, tether: Mapping[str, Prior], grid: Grid, ground: Floats, rigid: bool
+    ) -> tuple[Camera, Mask]:
+        camera, pixels = trial.camera, trial.measured.pixels
         unit_px, misses = grid.cell_m / ground_pixel_m(camera, float(np.median(ground[:, 2]))), trial.misses
         offered = np.ones(len(pixels), bool)
         if not rigid and (bending := find_bend(trial, offered, _SCATTER_PX * unit_px)) and bending.is_kept:

@@ -60,7 +60,7 @@ class Fitting:
                 rival = replace(attempt, recipe=FRAME)
                 if better := rival.instead_of(result[1]):
                     attempt, result = rival, better
-            is_foreign = heights_are_foreign(result[1])
+            is_foreign = matching.has_foreign_heights if matching else heights_are_foreign(result[1])
             may_bend = self.may_bend and self.model in _ON_FILM
             bending = find_bend(result[1], ~usable.is_check) if may_bend else None
             if kept := bending if bending and bending.is_kept else None:
