@@ -70,12 +70,15 @@ class MirrorRig:
         # A hyperbola's points are 2b nearer to one focus than to the other; bisect along the ray for that.
         c = math.hypot(self.a_mm, self.b_mm)
         near, far = np.zeros(len(sights)), (self._base_mm - lens[2]) / sights[:, 2]
+        outer = np.array([0, 0, -2 * c])
+        to_foci = [(2 * sights @ (lens - focus), np.sum((lens - focus) ** 2)) for focus in (0, outer)]
         for _ in range(40):
-            points = lens + (middle := (near + far) / 2)[:, None] * sights
-            to_outer = points + np.array([0, 0, 2 * c])
-            inside = np.linalg.norm(to_outer, axis=-1) - np.linalg.norm(points, axis=-1) > 2 * self.b_mm
+            middle = (near + far) / 2
+            to_inner, to_outer = (np.sqrt((middle + along) * middle + squared) for along, squared in to_foci)
+            inside = to_outer - to_inner > 2 * self.b_mm
             near, far = np.where(inside, near, middle), np.where(inside, middle, far)
-        normals = unit(unit(points) - unit(to_outer))
+        points = lens + middle[:, None] * sights
+        normals = unit(unit(points) - unit(points - outer))
         origins, directions = np.full((2, *cols.shape, 3), np.nan)
         origins[on_mirror] = points / 1000
         directions[on_mirror] = sights - 2 * np.sum(sights * normals, axis=-1, keepdims=True) * normals

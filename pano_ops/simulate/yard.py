@@ -38,17 +38,19 @@ class Yard:
         with np.errstate(all="ignore"):
             nearest = -origins[..., 2] / directions[..., 2]
             places = origins[..., :2] + nearest[..., None] * directions[..., :2]
-            on_floor = (nearest > 0) & (np.abs(places).max(axis=-1) < self.floor_side_m / 2)
+            on_floor = (nearest > 0) & (self.floor_side_m / 2 > np.maximum(*np.abs(places).T).T)
             tiles = np.floor(places[on_floor] / self.tile_m)
             colours[on_floor] = _TILES[tiles.sum(axis=-1).astype(int) % 2] * _shade(tiles)
             nearest = np.where(on_floor, nearest, np.inf)
+            # NumPy is slow along a short last axis.
+            starts, steps = (np.moveaxis(part, -1, 0).copy() for part in (origins, directions))
             for box in self.boxes:
-                planes = [(corner - origins) / directions for corner in (box.low, box.high)]
+                planes = [(corner - starts.T).T / steps for corner in (box.low, box.high)]
                 entries, exits = np.minimum(*planes), np.maximum(*planes)
-                entry = entries.max(axis=-1)
-                hit = (entry > 0) & (entry < exits.min(axis=-1)) & (entry < nearest)
+                entry = entries.max(axis=0)
+                hit = (entry > 0) & (entry < exits.min(axis=0)) & (entry < nearest)
                 points = origins[hit] + entry[hit, None] * directions[hit]
-                colours[hit], nearest[hit] = _painted(box, points, entries[hit].argmax(axis=-1)), entry[hit]
+                colours[hit], nearest[hit] = _painted(box, points, entries[:, hit].argmax(axis=0)), entry[hit]
         return colours
 
 
