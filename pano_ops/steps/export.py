@@ -81,7 +81,7 @@ def export_rpcs(
             f"{path}: one set of RPCs {miss}, and the tolerance is {tolerance:g} px. "
             "Name a folder as the output to get sections, or give a larger --tolerance."
         )
-    files = write_rpcs(output, file, sections)
+    files = write_rpcs(output, file, target.size, sections)
     return {
         "path": str(output.path),
         "rms_px": math.sqrt(np.mean([section.rms_px**2 for section in sections])),

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from pano_ops.arrays import Size
 from pano_ops.cameras.rpc import RpcCamera
 from pano_ops.errors import InputError
 from pano_ops.fit.rpc_export import Section
-from pano_ops.io.cameras.vrt_out import vrt_text
 from pano_ops.io.output import STAMP_KEY, Output, stamp_in_head
 from pano_ops.io.paths import PathLike, located
+from pano_ops.io.vrt import Part, vrt_text
 
 _ENDINGS = {".vrt": "vrt", ".rpb": "rpb", "_rpc.txt": "txt"}
 _MISTAKEN = (".tif", ".tiff", ".txt", ".json", ".xml", ".geom", ".rpc", ".zarr", ".yaml")
@@ -38,14 +39,14 @@ def claim_rpcs(path: PathLike, overwrite: bool, job: str | None) -> Output:
     return output
 
 
-def write_rpcs(output: Output, image: Path, sections: Sequence[Section]) -> list[Path]:
+def write_rpcs(output: Output, image: Path, size: Size, sections: Sequence[Section]) -> list[Path]:
     """The file of each section."""
     kind, stamp = kind_of(output.path), output.stamp or "none"
     with output.staged() as staged:
         if kind != "folder":
             (section,) = sections
             if kind == "vrt":
-                text = vrt_text(image, section.window, output.path.parent, _metadata(section.camera, stamp))
+                text = _vrt(image, size, section, output.path.parent, stamp)
             else:
                 text = (_rpb if kind == "rpb" else _txt)(section.camera, stamp)
             staged.write_text(text, encoding="utf-8")
@@ -55,9 +56,15 @@ def write_rpcs(output: Output, image: Path, sections: Sequence[Section]) -> list
         # A link in the output's place is replaced, not followed.
         folder = output.path.parent.resolve() / output.path.name
         for name, section in zip(names, sections, strict=True):
-            text = vrt_text(image, section.window, folder, _metadata(section.camera, stamp))
-            (staged / name).write_text(text, encoding="utf-8")
+            (staged / name).write_text(_vrt(image, size, section, folder, stamp), encoding="utf-8")
     return [output.path / name for name in names]
+
+
+def _vrt(image: Path, size: Size, section: Section, folder: Path, stamp: str) -> str:
+    """Without the image's own georeferencing."""
+    shown = section.window
+    part = Part(image, size, shown, shown.moved(-shown.left, -shown.top))
+    return vrt_text([part], folder, _metadata(section.camera, stamp))
 
 
 class _Folder(Output):
