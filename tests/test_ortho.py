@@ -113,7 +113,7 @@ def test_o2_the_tile_size_changes_no_pixel(spike, tile_size):
 
 
 def test_nothing_is_read_until_asked_and_then_only_what_a_tile_needs(tmp_path, monkeypatch):
-    image = write_raster(tmp_path / "scan.tif", speckle((4096, 4096)), tiled=True)
+    image = write_raster(tmp_path / "scan.tif", speckle((4096, 4096)), tiled=True, compress="packbits")
     read, areas = Raster.read, []
     monkeypatch.setattr(
         Raster, "read", lambda self, level, window: areas.append(window.area) or read(self, level, window)

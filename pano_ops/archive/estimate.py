@@ -60,7 +60,7 @@ def checked(site: Site, in_block: bool, order: Order) -> Checked:
                 np.column_stack([known.pixels, np.ones(len(known))]), known.ground[:, :2]
             )[0]
             outline = _OUTLINE * layout.size @ affine[:2] + affine[2]
-    elif not in_block and (corners := corners_for(site, order)):
+    elif not in_block and (corners := corners_for(order)):
         crs, outline = crs_.WGS84, _between(corners)
     elif options["camera"] or not in_block:
         camera = given_camera(site, order)
@@ -84,7 +84,7 @@ def _checked_delivery(site: Site, order: Order) -> Checked:
         layouts = [open_image(piece).layout for piece in order.pieces]
         size = (sum(layout.size[0] for layout in layouts), layouts[0].size[1])
         pixel_bytes = layouts[0].bands * layouts[0].dtype.itemsize
-    if corners := corners_for(site, order):
+    if corners := corners_for(order):
         return Checked(size, pixel_bytes, True, crs_.WGS84, _between(corners))
     if points := order.options["points"]:
         existing(points)
@@ -105,8 +105,7 @@ def _seen_by(site: Site, order: Order, camera: Camera) -> Floats | None:
     origins, directions = camera.pixel_to_ray(_OUTLINE * camera.size)
     level = site.height or 0.0
     for _ in range(2 if isinstance(terrain, DemTerrain) else 1):
-        reach = frame.span_below(origins, directions, level)[0]
-        x, y, _ = frame.to_crs(frame.crs, origins + np.where(reach > 0, reach, np.nan)[:, None] * directions)
+        x, y, _ = frame.to_crs(frame.crs, frame.on_level(origins, directions, level))
         if not np.isfinite(x).all():
             return None
         middle = terrain.sample(frame.crs, x.mean(keepdims=True), y.mean(keepdims=True))

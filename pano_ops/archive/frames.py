@@ -121,7 +121,7 @@ def prepared(site: Site, order: Order) -> Ready:
     )
 
 
-def corners_for(site: Site, order: Order) -> list[list[float]] | None:
+def corners_for(order: Order) -> list[list[float]] | None:
     """None for a frame that has points, or a camera that is already on the map."""
     options = order.options
     if options["points"] or options["poses"] or not (options["corners"] or options["metadata"]):
@@ -179,7 +179,7 @@ def inputs_key(options: Mapping[str, Any]) -> dict[str, Any]:
 def _camera_record(site: Site, order: Order, image: str, stamp: str) -> tuple[Any, list[str]]:
     options, file = dict(order.options), site.camera_file(order.name)
     # Only its own row of the metadata counts, so that a longer export redoes nothing.
-    options |= {"corners": corners_for(site, order), "metadata": None}
+    options |= {"corners": corners_for(order), "metadata": None}
     del options["poses"]
     result = None
     if options["points"] or options["corners"]:
@@ -231,4 +231,5 @@ def _footprint(site: Site, frame: Ready) -> Footprint:
 def _ground(
     dem: tuple[str, ...], height: float | None, datum: str | None, units: str | None, key: str
 ) -> Ground:
+    """``key`` only makes the cache miss once the files change."""
     return Ground(dem, height, datum, units)

@@ -137,6 +137,7 @@ def _comparison(site: Site, subject: _Subject, summary: Summary) -> Comparison |
 
 @lru_cache(maxsize=2)
 def _opened(files: tuple[str, ...], key: str) -> Reference:
+    """``key`` only makes the cache miss once the files change."""
     return Reference.open(files)
 
 

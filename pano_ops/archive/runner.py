@@ -90,8 +90,9 @@ class Runner:
 
 
 def _attempt(function: Callable[[Item], Result], threads: int, item: Item) -> Result | InputError:
+    """``threads`` is this task's share, and zero where tasks outnumber threads."""
     try:
-        with parallel.limited_to(threads):
+        with parallel.limited_to(threads), progress.hushed(not threads):
             return patiently(function, item)
     except StorageError:
         raise

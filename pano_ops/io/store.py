@@ -1,9 +1,8 @@
-"""The image store: a chunked zarr pyramid that plain ``xarray.open_zarr`` opens. See docs/outputs.md."""
+"""The image store: a chunked zarr pyramid that plain ``xarray.open_zarr`` opens. See docs/maps.md."""
 
 import asyncio
 import json
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -13,7 +12,7 @@ from numcodecs import Zstd
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from pano_ops.arrays import Pixels, Window
+from pano_ops.arrays import Array, Pixels, Window
 from pano_ops.errors import InputError
 from pano_ops.io import parallel
 from pano_ops.io.output import STAMP_KEY
@@ -29,6 +28,7 @@ VERSION = 1
 
 _CHUNK_SIDE = 1024
 _STREAM_BYTES = 192 * 2**20
+_CODEC = Zstd(level=1)
 
 
 @dataclass(frozen=True)
@@ -60,36 +60,36 @@ class Store:
         return str(self.path)
 
     def read(self, level: int, window: Window) -> Pixels:
-        place = window.within(self.layout.window(level))
+        folder, layout = self.path.absolute() / str(level or ""), self.layout
         try:
-            if not is_remote(self.path):  # there, reading itself notices
-                self._check_chunks(level, window)
-            image, valid = self._arrays(level)
-            return Pixels.without_gaps(image[:, *place], None if valid is None else valid[place] > 0)
+            image = _read(folder / "image", window, (layout.bands, *layout.block), layout.dtype)
+            valid = _read(folder / "valid", window, layout.block, np.dtype(bool)) if self.has_gaps else None
         except StorageError:
             raise
         except (OSError, RuntimeError, ValueError):
             raise _damaged(self.path) from None
+        return Pixels.without_gaps(image, valid)
 
-    def _check_chunks(self, level: int, window: Window) -> None:
-        """zarr would read a lost chunk as black."""
-        rows, cols = self.layout.block
-        for block in window.blocks(rows, cols):
-            (self._folder(level) / "image" / f"0.{block.top // rows}.{block.left // cols}").stat()
 
-    def _folder(self, level: int) -> Path:
-        return self.path.absolute() / str(level) if level else self.path.absolute()
+def _chunk_file(array: Path, block: Window, shape: tuple[int, ...]) -> Path:
+    """Chunks are handled as files: zarr puts all threads through one event loop, at half the speed."""
+    return array / ("0." * (len(shape) - 2) + f"{block.top // shape[-2]}.{block.left // shape[-1]}")
 
-    def _arrays(self, level: int) -> tuple[Any, Any]:
-        if level not in self._open_arrays:
-            folder = self._folder(level)
-            valid = open_array(folder / "valid") if self.has_gaps else None
-            self._open_arrays[level] = open_array(folder / "image"), valid
-        return self._open_arrays[level]
 
-    @cached_property
-    def _open_arrays(self) -> dict[int, tuple[Any, Any]]:
-        return {}
+def _read(array: Path, window: Window, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    values = np.empty((*shape[:-2], *window.shape), dtype)
+    for block in window.blocks(*shape[-2:]):
+        chunk = np.frombuffer(_CODEC.decode(_chunk_file(array, block, shape).read_bytes()), dtype)
+        shared = block.overlap(window)
+        values[..., *shared.within(window)] = chunk.reshape(shape)[..., *shared.within(block)]
+    return values
+
+
+def _write(array: Path, window: Window, shape: tuple[int, ...], values: Array) -> None:
+    padding = [(0, whole - own) for whole, own in zip(shape, values.shape, strict=True)]
+    _chunk_file(array, window, shape).write_bytes(
+        _CODEC.encode(np.ascontiguousarray(np.pad(values, padding)))
+    )
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
@@ -126,7 +126,7 @@ def write_store(raster: Storable, path: Path, stamp: str = "", **about: Any) -> 
 
     label, source = f"Ingesting {Path(raster.name).name}", Pyramid(raster)
     for level in range(levels):
-        target = _Level(root.create_group(str(level)) if level else root, layout, level, raster.may_have_gaps)
+        target = _Level(root, path, layout, level, raster.may_have_gaps)
         whole, span = layout.window(level), (1 - 4.0**-level, 1 - 4.0 ** -(level + 1) * (level < levels - 1))
         if stream and level == 0:
             for band, pixels in stream(rows):
@@ -151,25 +151,31 @@ def _chunks(window: Window, layout: Layout) -> list[Window]:
 class _Level:
     """The arrays of one level, being written."""
 
-    def __init__(self, group: zarr.Group, layout: Layout, level: int, has_gaps: bool) -> None:
-        def create(name: str, dims: list[str], shape: Any, chunks: Any, dtype: Any, **more: str) -> Any:
+    def __init__(self, root: zarr.Group, path: Path, layout: Layout, level: int, has_gaps: bool) -> None:
+        def create(name: str, dims: list[str], shape: Any, chunks: Any, dtype: Any) -> Any:
             return group.create_array(
                 name,
                 shape=shape,
                 chunks=chunks,
                 dtype=dtype,
-                compressors=Zstd(level=1),
+                compressors=_CODEC,
                 fill_value=None,  # xarray would turn any fill value into NaN
-                attributes={"_ARRAY_DIMENSIONS": dims, **more},
+                attributes={"_ARRAY_DIMENSIONS": dims},
                 config={"write_empty_chunks": True},
             )
 
-        self._level, self._whole = level, layout.window(level)
-        shape, bands = self._whole.shape, layout.bands
-        self._image = create(
-            "image", ["band", "y", "x"], (bands, *shape), (bands, *layout.block), layout.dtype
+        self._folder, self._layout, self._level, self._has_gaps = (
+            path / str(level or ""),
+            layout,
+            level,
+            has_gaps,
         )
-        self._valid = create("valid", ["y", "x"], shape, layout.block, bool) if has_gaps else None
+        group, shape = root.create_group(str(level)) if level else root, layout.window(level).shape
+        create(
+            "image", ["band", "y", "x"], (layout.bands, *shape), (layout.bands, *layout.block), layout.dtype
+        )
+        if has_gaps:
+            create("valid", ["y", "x"], shape, layout.block, bool)
         for name, count in zip("yx", shape, strict=True):
             create(name, [name], (count,), (count,), float)[:] = (np.arange(count) + 0.5) * 2**level
 
@@ -177,12 +183,13 @@ class _Level:
         self.write((source.derive if self._level else source.read)(self._level, window), window)
 
     def write(self, pixels: Pixels, window: Window) -> None:
-        place, (values, valid) = window.within(self._whole), pixels
+        layout, (values, valid) = self._layout, pixels
         if valid is not None and values.dtype.kind == "f":
             values = np.where(valid, values, np.nan)
-        self._image[:, *place] = values
-        if self._valid is not None:
-            self._valid[place] = pixels.mask()
+        values = values.astype(layout.dtype, copy=False)
+        _write(self._folder / "image", window, (layout.bands, *layout.block), values)
+        if self._has_gaps:
+            _write(self._folder / "valid", window, layout.block, pixels.mask())
 
 
 def open_array(path: Path) -> Any:

@@ -26,9 +26,7 @@ _SHARES = stack(np.linspace(0, 1, 9), np.linspace(0, 1, 9)[:, None])
 
 def on_level(camera: Camera, pixels: Floats, level_m: float) -> Floats:
     """Where pixels meet level ground, in the camera's frame; NaN for the sky."""
-    origins, directions = camera.pixel_to_ray(pixels)
-    distances = camera.frame.span_below(origins, directions, level_m)[0]
-    return origins + np.where(distances > 0, distances, np.nan)[..., None] * directions
+    return camera.frame.on_level(*camera.pixel_to_ray(pixels), level_m)
 
 
 def level_under(camera: Camera, terrain: Terrain) -> float:

@@ -148,9 +148,7 @@ class Footprint:
         return (low + high) / 2 if camera_m > high else low
 
     def _on_level(self, pixels: Floats) -> Floats:
-        origins, directions = self.camera.pixel_to_ray(pixels)
-        distances = self.camera.frame.span_below(origins, directions, self._level_m)[0]
-        return origins + np.where(distances > 0, distances, np.nan)[:, None] * directions
+        return self.camera.frame.on_level(*self.camera.pixel_to_ray(pixels), self._level_m)
 
     @cached_property
     def _level_points(self) -> Floats:

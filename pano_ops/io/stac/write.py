@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pano_ops import __version__, progress
 from pano_ops.geodesy import crs as crs_
-from pano_ops.io import stills
+from pano_ops.io import parallel, stills
 from pano_ops.io.footage.numbering import is_pattern
 from pano_ops.io.hrefs import href
 from pano_ops.io.output import STAMP_KEY, Output
@@ -68,12 +68,13 @@ def write_catalogue(
     output = claim_catalogue(folder, overwrite, job)
     sources = {frame.name: frame for frame in frames}
     claims = claim_items(output, [product.id for product in outputs])
-    items = [
-        _kept(claim, product, slug(title))
-        or _write_item(claim, product, [sources[name] for name in product.frames], slug(title))
-        for claim, product in zip(claims, outputs, strict=True)
-    ]
-    return write_collection(output, title, items, claims)
+
+    def item(index: int) -> Json:
+        claim, product = claims[index], outputs[index]
+        own = [sources[name] for name in product.frames]
+        return _kept(claim, product, slug(title)) or _write_item(claim, product, own, slug(title))
+
+    return write_collection(output, title, parallel.each(item, range(len(claims))), claims)
 
 
 def write_items(
