@@ -19,17 +19,21 @@ from pano_ops.cameras import FrameCamera
 from pano_ops.geodesy.frames import MapFrame
 
 _CRS, _EAST, _NORTH = "EPSG:32633", 300_000.0, 5_000_000.0
-_SIDE, _STEP_M = 4096, 3500.0
+_STEP = 0.85  # from one frame to the next, against their side
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=100)
-    many = parser.parse_args().frames
+    parser.add_argument("--side", type=int, default=8192, help="a CORONA frame has 13 times these pixels")
+    arguments = parser.parse_args()
+    many, side = arguments.frames, arguments.side
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         os.environ["PREFECT_HOME"] = str(folder / "prefect")
-        jobs = {count: _write_archive(folder / str(count), count) for count in (2, many // 10, many, 10_000)}
+        jobs = {
+            count: _write_archive(folder / str(count), count, side) for count in (2, many // 10, many, 10_000)
+        }
         _run(jobs[2])  # makes Prefect's database, and may compile
         small, large = _run(jobs[many // 10]), _run(jobs[many])
         one, two = (_run(jobs[many], "--scheduler", "processes", "--workers", str(count)) for count in (1, 2))
@@ -48,16 +52,16 @@ def _run(job: Path, *options: str) -> Cost:
     return cost
 
 
-def _write_archive(folder: Path, count: int) -> Path:
+def _write_archive(folder: Path, count: int, side: int) -> Path:
     """Links to one grainy scan, each with a camera of its own, on a square grid over hills."""
     warnings.simplefilter("ignore", NotGeoreferencedWarning)
     (folder / "scans").mkdir(parents=True)
-    across = math.ceil(math.sqrt(count))
-    grain = np.random.default_rng(0).normal(128, 8, (_SIDE, _SIDE)).astype(np.uint8)
-    with rasterio.open(folder / "scan.tif", "w", "GTiff", _SIDE, _SIDE, 1, dtype="uint8", tiled=True) as scan:
+    across, step_m = math.ceil(math.sqrt(count)), _STEP * side
+    grain = np.random.default_rng(0).normal(128, 8, (side, side)).astype(np.uint8)
+    with rasterio.open(folder / "scan.tif", "w", "GTiff", side, side, 1, dtype="uint8", tiled=True) as scan:
         scan.write(grain, 1)
-    cells = math.ceil((across + 2) * _STEP_M / 90)
-    place = rasterio.Affine(90, 0, _EAST - _STEP_M, 0, -90, _NORTH + _STEP_M)
+    cells = math.ceil((across + 2) * step_m / 90)
+    place = rasterio.Affine(90, 0, _EAST - step_m, 0, -90, _NORTH + step_m)
     waves = np.sin(np.arange(cells, dtype=np.float32) / 9)
     with rasterio.open(
         folder / "dem.tif", "w", "GTiff", cells, cells, 1, _CRS, place, "float32", tiled=True
@@ -67,13 +71,13 @@ def _write_archive(folder: Path, count: int) -> Path:
         row, col = divmod(index, across)
         camera = FrameCamera(
             frame=MapFrame(crs=_CRS),
-            size=(_SIDE, _SIDE),
-            east_m=_EAST + col * _STEP_M,
-            north_m=_NORTH - row * _STEP_M,
-            up_m=8000.0,
-            focal_px=8000.0,
-            centre_col_px=_SIDE / 2,
-            centre_row_px=_SIDE / 2,
+            size=(side, side),
+            east_m=_EAST + col * step_m,
+            north_m=_NORTH - row * step_m,
+            up_m=2.0 * side,
+            focal_px=2.0 * side,
+            centre_col_px=side / 2,
+            centre_row_px=side / 2,
         )
         os.link(folder / "scan.tif", folder / f"scans/{index:05}.tif")
         pano_ops.write_camera(camera, folder / f"scans/{index:05}.camera.json")
