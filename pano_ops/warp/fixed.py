@@ -114,7 +114,7 @@ class _PlaneWarp:
             if self.resampling == "nearest":
                 table_kernels.nearest(*table)
             elif self.resampling == "bilinear":
-                table_kernels.bilinear(*table, np.float32(0.5 * limits[0]))
+                table_kernels.bilinear(*table)
             else:
                 table_kernels.cubic(*table, picture.shape, filters.table("cubic", 0.0), limits)
 

@@ -10,16 +10,15 @@ import numba
 import numpy as np
 
 from pano_ops.arrays import Array
-from pano_ops.warp.vectors import SIDE, block_sum, copy_pair
+from pano_ops.warp.vectors import LANES, SIDE, bilinear_lanes, bilinear_one, block_sum
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Box = tuple[np.float32, np.float32, np.float32, np.float32]  # left, top, right, bottom
 Limits = tuple[bool, float, float]  # whether to round, and the lowest and highest value
 
-_HALF, _ONE, _ZERO = np.float32(0.5), np.float32(1), np.float32(0)
+_HALF, _ZERO = np.float32(0.5), np.float32(0)
 # Unsigned indices spare Numba its test for negative ones.
 _index = np.uint64
-_NEXT = np.uint64(1)
 _STRIP_ROWS = 8
 
 
@@ -38,20 +37,15 @@ def limits_of(dtype: np.dtype[Any]) -> Limits:
 
 
 @compiled
-def fetch_corners(flat: Array, stride: np.uint64, at: Array, above: Array, below: Array) -> None:
-    """The one part of bilinear interpolation that cannot be vectorised, so it has a loop of its own."""
-    for col in range(len(at)):
-        first = _index(at[col])
-        copy_pair(flat, first, above, 2 * col)
-        copy_pair(flat, first + stride, below, 2 * col)
-
-
-@compiled
-def between(above: Array, below: Array, first: np.uint64, right: Any, down: Any) -> float:
-    a, b = above[first] * _ONE, above[first + _NEXT] * _ONE
-    c, d = below[first] * _ONE, below[first + _NEXT] * _ONE
-    upper, lower = a + right * (b - a), c + right * (d - c)
-    return upper + down * (lower - upper)
+def interpolate(
+    flat: Array, stride: int, at: Array, right: Array, down: Array, count: int, out: Array, place: int
+) -> None:
+    """Bilinear values, each from its top-left sample and two fractions, into the flat ``out[place:]``."""
+    whole = count - count % LANES
+    for i in range(0, whole, LANES):
+        bilinear_lanes(flat, stride, at, right, down, i, out, place + i)
+    for i in range(whole, count):
+        bilinear_one(flat, stride, at, right, down, i, out, place + i)
 
 
 @compiled
@@ -59,10 +53,9 @@ def interpolate_heights(
     terms: Array, xs: Array, ys: Array, cells: Array, has_voids: bool, out: Array
 ) -> None:
     """Bilinear heights. ``terms[axis, j, i]`` multiplies ``y**j * x**i`` and counts from cell centres."""
-    flat, stride = cells.reshape(-1), _index(cells.shape[1])
+    flat, stride = cells.reshape(-1), cells.shape[1]
     count = len(xs)
     at, right, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
-    above, below = np.empty(2 * count, np.float32), np.empty(2 * count, np.float32)
     line = np.empty((2, 3), np.float32)
     for row in range(len(ys)):
         y = ys[row]
@@ -76,9 +69,7 @@ def interpolate_heights(
             whole_u, whole_v = np.floor(u), np.floor(v)
             at[col] = np.int32(whole_v) * np.int32(stride) + np.int32(whole_u)
             right[col], down[col] = u - whole_u, v - whole_v
-        fetch_corners(flat, stride, at, above, below)
-        for col in range(count):
-            out[row, col] = between(above, below, _index(2 * col), right[col], down[col])
+        interpolate(flat, stride, at, right, down, count, out, row * count)
         if has_voids:
             for col in range(count):
                 if np.isnan(out[row, col]):
@@ -137,7 +128,6 @@ def bilinear_in_strips(
     cells: Array,
     left: int,
     top: int,
-    rounds: bool,
     out: Array,
 ) -> None:
     """`fill_lookup` and `bilinear` for a cell that is all inside, a few rows at a time to stay in cache."""
@@ -145,7 +135,7 @@ def bilinear_in_strips(
         strip = ys[start : start + _STRIP_ROWS]
         lookup = np.empty((2, len(strip), len(xs)), np.float32)
         fill_lookup(terms, xs, strip, to_cell, cells, False, lookup)
-        bilinear(values, lookup, left, top, None, rounds, out, start)
+        bilinear(values, lookup, left, top, None, out, start)
 
 
 @compiled
@@ -184,14 +174,12 @@ def bilinear(
     left: int,
     top: int,
     inside: Array | None,
-    rounds: bool,
     out: Array,
     start: int,
 ) -> None:
     """Into the rows of ``out`` from ``start``."""
-    stride, count = _index(values.shape[2]), lookup.shape[2]
+    stride, count = values.shape[2], lookup.shape[2]
     at, right, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
-    above, below = np.empty(2 * count, values.dtype), np.empty(2 * count, values.dtype)
     shift_x, shift_y = np.float32(left + 0.5), np.float32(top + 0.5)
     for row in range(lookup.shape[1]):
         for col in range(count):
@@ -202,11 +190,7 @@ def bilinear(
             at[col] = np.int32(whole_y) * np.int32(stride) + np.int32(whole_x)
             right[col], down[col] = x - whole_x, y - whole_y
         for band in range(len(values)):
-            fetch_corners(values[band], stride, at, above, below)
-            line = out[band, start + row]
-            for col in range(count):
-                value = between(above, below, _index(2 * col), right[col], down[col])
-                line[col] = np.rint(value) if rounds else value
+            interpolate(values[band], stride, at, right, down, count, out[band], (start + row) * count)
 
 
 @compiled

@@ -36,7 +36,7 @@ def _interior(cell: Cell, pyramid: Pyramid, level: int) -> Pixels | None:
     if valid is not None:
         return None
     out = np.empty((layout.bands, *cell.window.shape), layout.dtype)
-    kernels.bilinear_in_strips(values, *lattice[:5], reach.left, reach.top, layout.dtype.kind != "f", out)
+    kernels.bilinear_in_strips(values, *lattice[:5], reach.left, reach.top, out)
     return Pixels(out, None)
 
 
@@ -66,11 +66,10 @@ def _through(
         own = np.zeros((1, *inside.shape), bool)
         kernels.nearest(valid[None], *where, own)
         inside &= own[0]
-    limits = kernels.limits_of(layout.dtype)
     if resampling == "nearest":
         kernels.nearest(values, *where, out)
     elif resampling == "bilinear" and valid is None and not any(shrinking.blur):
-        kernels.bilinear(values, *where, limits[0], out, 0)
+        kernels.bilinear(values, *where, out, 0)
     else:
-        kernels.filtered(values, valid, *where, across, down, limits, out)
+        kernels.filtered(values, valid, *where, across, down, kernels.limits_of(layout.dtype), out)
     return Pixels(out, inside)

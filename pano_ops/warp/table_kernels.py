@@ -6,12 +6,11 @@ A table holds each pixel's top-left source sample and fractions, in the order of
 import numpy as np
 
 from pano_ops.arrays import Array, Size
-from pano_ops.warp.kernels import Limits, between, compiled, fetch_corners
+from pano_ops.warp.kernels import Limits, compiled, interpolate
 from pano_ops.warp.vectors import SIDE, block_sum
 
 _STEPS = 128  # fractions run from 0 to this, inclusive
 _PATCH_ROWS, _PATCH_COLS = 64, 128
-_RUNS_AT_ONCE = 8
 _index, _NEXT = np.uint64, np.uint64(1)
 _UNIT = np.float32(1 / _STEPS)
 
@@ -126,33 +125,20 @@ def bilinear(
     fractions: Array,
     out: Array,
     out_stride: int,
-    rounding: np.float32,
 ) -> None:
-    most = _RUNS_AT_ONCE * _PATCH_COLS
-    firsts, line = np.empty(most, np.uint32), np.empty(most, out.dtype)
-    above, below, done = np.empty(2 * most, source.dtype), np.empty(2 * most, source.dtype), 0
-    for batch in range(0, len(runs), _RUNS_AT_ONCE):
-        count, own = 0, range(batch, min(batch + _RUNS_AT_ONCE, len(runs)))
-        for run in own:
-            count += runs[run, 2] - runs[run, 1]
-        at, parts = places[2 * done :], fractions[2 * done :]
+    firsts, done = np.empty(_PATCH_COLS, np.uint32), 0
+    right, down = np.empty(_PATCH_COLS, np.float32), np.empty(_PATCH_COLS, np.float32)
+    for run in range(len(runs)):
+        count = runs[run, 2] - runs[run, 1]
         for i in range(count):
-            pair = _index(2 * i)
-            firsts[i] = np.uint32(at[pair + _NEXT]) * np.uint32(stride) + at[pair]
-        fetch_corners(source, _index(stride), firsts[:count], above, below)
-        for i in range(count):
-            pair = _index(2 * i)
-            right, down = np.float32(parts[pair]) * _UNIT, np.float32(parts[pair + _NEXT]) * _UNIT
-            line[i] = between(above, below, pair, right, down) + rounding
-        done, used = done + count, _index(0)
-        for run in own:
-            first, length = (
-                _index(runs[run, 0] * out_stride + runs[run, 1]),
-                _index(runs[run, 2] - runs[run, 1]),
+            pair = _index(2 * (done + i))
+            firsts[i] = np.uint32(places[pair + _NEXT]) * np.uint32(stride) + places[pair]
+            right[i], down[i] = (
+                np.float32(fractions[pair]) * _UNIT,
+                np.float32(fractions[pair + _NEXT]) * _UNIT,
             )
-            for step in range(length):
-                out[first + step] = line[used + step]
-            used += length
+        interpolate(source, stride, firsts, right, down, count, out, runs[run, 0] * out_stride + runs[run, 1])
+        done += count
 
 
 @compiled
