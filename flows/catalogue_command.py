@@ -20,9 +20,8 @@ def catalogue(
     overwrite: Overwrite = False,
 ) -> None:
     """Turn the USGS's lists of frames into a STAC collection for jobs."""
-    from pano_ops.steps.catalogue import catalogue as write
+    from pano_ops.steps.catalogue import write_catalogue
 
-    made = write(exports, output, scans=scans, overwrite=overwrite, job=this_job(context))
-    console.say(str(made.path))
-    hint = "" if scans else " A job needs them: pass --scans."
-    console.complain(f"Frames: {len(made.frames):,}. With scans: {len(made.scanned):,}.{hint}")
+    console.say(
+        str(write_catalogue(exports, output, scans=scans, overwrite=overwrite, job=this_job(context)))
+    )

@@ -18,7 +18,7 @@ from pano_ops.archive.report import report_run
 from pano_ops.archive.runner import Runner, patiently
 from pano_ops.errors import InputError
 from pano_ops.io.paths import located
-from pano_ops.io.stac.write import Product, Source, write_catalogue
+from pano_ops.io.stac.write import Product, Source, write_products
 from pano_ops.io.work import key_of
 from pano_ops.surfaces.grid import Grid
 
@@ -100,7 +100,7 @@ def _catalogue_of(plan: Plan, run: Mapping) -> "partial[Path]":
         products.append(Product(name, sheet.path, key, [source.name for source in own]))
     title = plan.wanted.path.stem
     return partial(
-        write_catalogue, plan.catalogue, title, products, sources, overwrite=site.overwrite, job=site.identity
+        write_products, plan.catalogue, title, products, sources, overwrite=site.overwrite, job=site.identity
     )
 
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pano_ops.io.points.read import read_points
     from pano_ops.steps.blocks.adjust import adjust
     from pano_ops.steps.calibrate import calibrate_boards, calibrate_fisheye, calibrate_ring
-    from pano_ops.steps.catalogue import catalogue
+    from pano_ops.steps.catalogue import write_catalogue
     from pano_ops.steps.dewarp import dewarp, write_dewarped
     from pano_ops.steps.export import export_rpcs
     from pano_ops.steps.fit import fit_camera
@@ -40,7 +40,6 @@ __all__ = [
     "calibrate_fisheye",
     "calibrate_frame",
     "calibrate_ring",
-    "catalogue",
     "dewarp",
     "export_rpcs",
     "fit_camera",
@@ -52,6 +51,7 @@ __all__ = [
     "read_points",
     "write_adjustment",
     "write_camera",
+    "write_catalogue",
     "write_dewarped",
     "write_map",
     "write_points",
@@ -60,19 +60,17 @@ __all__ = [
 
 # Imported on first use, so that `pano --help` and `pano fit` do not pay for Dask and Numba.
 _HOMES = {
+    "Adjustment": "fit.block_report",
     "Camera": "cameras.contract",
     "Fit": "fit.report",
     "InputError": "errors",
     "Viewport": "steps.viewport",
+    "adjust": "steps.blocks.adjust",
     "calibrate_boards": "steps.calibrate",
     "calibrate_fisheye": "steps.calibrate",
+    "calibrate_frame": "steps.interior",
     "calibrate_ring": "steps.calibrate",
     "dewarp": "steps.dewarp",
-    "write_dewarped": "steps.dewarp",
-    "Adjustment": "fit.block_report",
-    "adjust": "steps.blocks.adjust",
-    "write_adjustment": "io.adjustment",
-    "calibrate_frame": "steps.interior",
     "export_rpcs": "steps.export",
     "fit_camera": "steps.fit",
     "ingest": "steps.ingest",
@@ -81,11 +79,13 @@ _HOMES = {
     "project": "steps.measure",
     "read_camera": "io.cameras.read",
     "read_points": "io.points.read",
+    "write_adjustment": "io.adjustment",
     "write_camera": "io.cameras.own",
+    "write_catalogue": "steps.catalogue",
+    "write_dewarped": "steps.dewarp",
     "write_map": "io.maps.write",
     "write_points": "io.points.out",
     "write_report": "steps.report",
-    "catalogue": "steps.catalogue",
 }
 
 

@@ -12,14 +12,13 @@ import pystac
 import pytest
 import shapely
 
-from pano_ops import InputError
+from pano_ops import InputError, write_catalogue
 from pano_ops.io.stac.quad import footprint
 from pano_ops.io.stac.read import read_frames
 from pano_ops.io.text.sheet_dates import read_days
 from pano_ops.io.usgs import earthexplorer
 from pano_ops.io.usgs.earthexplorer import listing_for, read_listings
 from pano_ops.io.usgs.ids import parse_id
-from pano_ops.steps.catalogue import catalogue
 
 IDS = [f"DS1105-1071DF00{number}" for number in range(1, 6)]
 CORNERS = ((-71.5, -33.25), (-69.125, -33.5), (-69.25, -33.75), (-71.625, -33.375))
@@ -175,9 +174,9 @@ def test_a_date_is_never_guessed(tmp_path, caplog):
     assert read_days(["5/7/1965", "23/5/1965"])["5/7/1965"].month == 7
     assert read_days(["5/7/1965", "23/5/1965", "5/23/1965"])["5/7/1965"] is None
     file = save(tmp_path, [ROWS[0] | {"Acquisition Date": "5/7/1965"}])
-    made = catalogue(file, tmp_path / "stac", scans=touch(tmp_path, f"{IDS[0]}.tgz"))
+    made = write_catalogue(file, tmp_path / "stac", scans=touch(tmp_path, f"{IDS[0]}.tgz"))
     assert "line 2 ('5/7/1965')" in caplog.text
-    assert read_frames(made.path)[0].datetime is None
+    assert read_frames(made)[0].datetime is None
 
 
 @pytest.mark.parametrize(
@@ -292,11 +291,12 @@ def test_a_job_gets_corners_and_pieces_and_skips_frames_without_scans(tmp_path, 
     others = [f"{IDS[0]}_a.tif", f"{IDS[0]}_b.tif", f"{IDS[3]}_a.tif", f"{IDS[3]}_c.tif", f"{IDS[4]}.jpg"]
     scans = touch(tmp_path / "a/scans", f"{IDS[0]}.tgz", *pieces, f"{IDS[2].lower()}.TIF", *others)
     touch(scans, "DS1105-1071DA001.tgz")
-    made = catalogue(save(tmp_path, ROWS), tmp_path / "a/stac", scans=scans)
-    assert (made.frames, made.scanned) == (tuple(IDS), tuple(IDS[:3]))
+    made = write_catalogue(save(tmp_path, ROWS), tmp_path / "a/stac", scans=scans)
+    items = pystac.Collection.from_file(made).get_items()
+    assert {item.id: bool(item.assets) for item in items} == {name: name in IDS[:3] for name in IDS}
     assert f"piece b of {IDS[3]} is missing" in caplog.text
     assert "no export lists: DS1105-1071DA001" in caplog.text
-    assert all(item.validate() for item in pystac.Collection.from_file(made.path).get_items())
+    assert all(item.validate() for item in pystac.Collection.from_file(made).get_items())
 
     caplog.clear()
     scans = (tmp_path / "a").rename(tmp_path / "moved") / "scans"
@@ -327,7 +327,7 @@ def test_the_command_updates_only_its_own_collection(pano, tmp_path):
 
 
 def test_wrong_corners_in_an_item_are_refused(tmp_path):
-    catalogue(save(tmp_path, ROWS[:1]), tmp_path / "stac", scans=touch(tmp_path, f"{IDS[0]}.tgz"))
+    write_catalogue(save(tmp_path, ROWS[:1]), tmp_path / "stac", scans=touch(tmp_path, f"{IDS[0]}.tgz"))
     item = json.loads((file := tmp_path / f"stac/items/{IDS[0]}.json").read_text())
     item["properties"]["pano:corners"].pop()
     file.write_text(json.dumps(item))

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from pano_ops.errors import InputError, listing
 from pano_ops.io.paths import PathLike, located
@@ -16,38 +15,32 @@ from pano_ops.io.usgs.scans import find_scans
 log = logging.getLogger(__name__)
 
 
-class Catalogue(NamedTuple):
-    """The collection's file, the ids of its frames, and those of them that have a scan."""
-
-    path: Path
-    frames: tuple[str, ...]
-    scanned: tuple[str, ...]
-
-
-def catalogue(
+def write_catalogue(
     exports: PathLike | Sequence[PathLike],
-    output: PathLike,
+    folder: PathLike,
     *,
     scans: PathLike | None = None,
     overwrite: bool = False,
     job: str | None = None,
-) -> Catalogue:
-    """Write ``output``/collection.json, with an item for each frame of the EarthExplorer ``exports``.
+) -> Path:
+    """Write ``folder``/collection.json, with an item for each frame of the EarthExplorer ``exports``.
 
     A frame's files under the folder ``scans`` become its assets. The same ``job`` may replace its own output.
     """
     listings = _merged(
         exports if isinstance(exports, Sequence) and not isinstance(exports, str) else [exports]
     )
-    claim_catalogue(output, overwrite, job)
+    claim_catalogue(folder, overwrite, job)
     found = {} if scans is None else find_scans(scans, listings)
     if scans is not None and not found:
         example = next(iter(listings))
         log.warning("%s holds no scan of these frames, such as %s.tgz.", located(scans), example)
-    home = located(output) / "items"
+    home = located(folder) / "items"
     items = [listing_item(frame, found.get(name, []), home) for name, frame in listings.items()]
-    path = write_items(output, "USGS frames", items, overwrite=overwrite, job=job)
-    return Catalogue(path, tuple(listings), tuple(name for name in listings if name in found))
+    path = write_items(folder, "USGS frames", items, overwrite=overwrite, job=job)
+    hint = "" if scans else " A job needs them: pass --scans."
+    log.info("Frames: %s. With scans: %s.%s", f"{len(listings):,}", f"{len(found):,}", hint)
+    return path
 
 
 def _merged(exports: Sequence[PathLike]) -> dict[str, Listing]:

@@ -55,7 +55,7 @@ def claim_catalogue(folder: PathLike, overwrite: bool, job: str | None) -> Outpu
     return Output.claim(located(folder) / "collection.json", overwrite, job, read_stamp)
 
 
-def write_catalogue(
+def write_products(
     folder: PathLike,
     title: str,
     outputs: Sequence[Product],
