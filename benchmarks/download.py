@@ -28,7 +28,7 @@ _LATTICE_PX = 64
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1)
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the inputs for next time")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -39,6 +39,9 @@ def main() -> None:
         command = [PANO, "run", str(folder / "job.yaml")]
         cost = side_by_side({"run": command}, arguments.runs, {"run": folder / "out"})["run"]
         print(f"The verdict is {read_fit(folder / f'out/frames/{_ID}.camera.json')['verdict']}")
+        print(cost)
+        for part in (f"{_ID}_?.tif", "out/frames/**/*", "out/work/*", "out/mosaic.tif"):
+            print(f"{part:24}{sum(file.stat().st_size for file in folder.glob(part)) / 1e6:6.0f} MB")
         goals = Goals()
         goals.at_most("Pieces to map, s", cost.seconds, 180)
         goals.at_most("Memory, MB", cost.peak_mb, 2000)

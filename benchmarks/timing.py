@@ -19,7 +19,8 @@ Command = Sequence[str | Path]
 _MEASURE = """
 import resource, subprocess, sys
 code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_maxrss, used.ru_utime + used.ru_stime)
 sys.exit(code)
 """
 
@@ -27,9 +28,10 @@ sys.exit(code)
 class Cost(NamedTuple):
     seconds: float
     peak_mb: float
+    core_seconds: float
 
     def __str__(self) -> str:
-        return f"{self.seconds:7.1f} s{self.peak_mb:6.0f} MB"
+        return f"{self.seconds:7.1f} s{self.peak_mb:6.0f} MB{self.core_seconds:7.1f} core-s"
 
 
 class Goals:
@@ -61,7 +63,8 @@ def timed(command: Command) -> Cost:
         if done.returncode:
             log.seek(0)
             sys.exit(f"{os.fspath(command[0])} failed:\n{log.read()}")
-    return Cost(seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e6)
+    peak, core_seconds = map(float, done.stdout.split())
+    return Cost(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, core_seconds)
 
 
 def side_by_side(
@@ -78,6 +81,10 @@ def side_by_side(
             os.sync()  # or one command pays for the last one's writing
             costs[name].append(timed(command))
     return {
-        name: Cost(statistics.median(cost.seconds for cost in own), max(cost.peak_mb for cost in own))
+        name: Cost(
+            statistics.median(cost.seconds for cost in own),
+            max(cost.peak_mb for cost in own),
+            statistics.median(cost.core_seconds for cost in own),
+        )
         for name, own in costs.items()
     }

@@ -12,7 +12,7 @@ class Outcome:
     set_aside: dict[str, str]
 
     def in_words(self) -> str:
-        return ", ".join(f"{count:,} {what}" for what, count in self.counts.items())
+        return "; ".join(f"{what}: {count:,}" for what, count in self.counts.items())
 
 
 class Incomplete(InputError):

@@ -67,7 +67,7 @@ def same_pixels(first, second):
 
 def counts(done):
     line = next(line for line in done.err.splitlines() if "reused" in line)
-    return {what: int(count) for count, what in (part.split(" ", 1) for part in line[6:-1].split(", "))}
+    return {what: int(count) for what, count in (part.split(": ") for part in line[6:-1].split("; "))}
 
 
 @pytest.fixture(scope="module")

@@ -91,7 +91,7 @@ def test_a_job_maps_a_download_and_leaves_a_clouded_frame_out(pano, strip, tmp_p
     refused = pano("ortho", "DS1105-9001DF002.tif", "--camera", "out/frames", "--height", 0, "-o", "x.tif")
     assert refused.status == 2
     assert "its fit failed" in refused.err
-    assert " 0 tiles warped" in " ".join(pano("run", "job.yaml").err.split())
+    assert "tiles warped: 0;" in " ".join(pano("run", "job.yaml").err.split())
 
 
 def test_the_steps_run_alone_and_the_points_can_be_edited(pano, strip, tmp_path):

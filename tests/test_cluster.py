@@ -14,6 +14,7 @@ import pytest
 from pano_ops.flows.cluster import check, connected
 
 import pano_ops
+from pano_ops.archive.runner import Runner
 from pano_ops.errors import InputError
 
 
@@ -75,6 +76,18 @@ def test_an_address_is_used_and_left_running(running):
     with connected(running.scheduler.address.removeprefix("tcp://"), None) as client:
         assert client.submit(os.getpid).result() in running.run(os.getpid).values()
     assert (client.status, running.submit(abs, -2).result()) == ("closed", 2)
+
+
+def test_items_that_share_tasks_keep_their_order_and_their_own_mistakes(running):
+    def halved(number):
+        if number == 70:
+            raise InputError("not this one")
+        return number / 2, distributed.get_worker().get_current_task()
+
+    results = Runner(running).each(halved, range(500), "Halving", together=20)
+    assert str(results.pop(70)) == "not this one"
+    assert [half for half, _ in results] == [number / 2 for number in range(500) if number != 70]
+    assert 25 <= len({task for _, task in results}) < 100
 
 
 def test_a_worker_with_another_version_is_refused(running):

@@ -36,6 +36,7 @@ LARGEST_FILE_PX = 10**10
 SHEET_SIDE = 16_384
 
 _MOST_PIXELS = 1e15
+_TILES_TOGETHER = 64
 
 
 @dataclass(frozen=True)
@@ -185,7 +186,7 @@ class Mapping:
         present = patiently(site.work.names)
         tiles = tile_orders(canvas, *self._guided(canvas, placed, present))
         missing = [tile for tile in tiles if tile.key not in present]
-        self.all(partial(save_tile, canvas), missing, "Warping tiles")
+        self.all(partial(save_tile, canvas), missing, "Warping tiles", _TILES_TOGETHER)
         self.done.update({"tiles warped": len(missing), "tiles reused": len(tiles) - len(missing)})
         self._pieces.update(tile.key for tile in tiles)
         return canvas, tiles
@@ -221,10 +222,12 @@ class Mapping:
         )
         return SheetOrder(key, path, window, held, names, self.frames[0].layout, wanted.compress)
 
-    def all(self, function: Callable[[Any], Result], items: Sequence[Any], label: str) -> list[Result]:
+    def all(
+        self, function: Callable[[Any], Result], items: Sequence[Any], label: str, together: int = 1
+    ) -> list[Result]:
         """Unlike ``Runner.each``, a mistake in one item stops the run."""
         results = []
-        for result in self.runner.each(function, items, label):
+        for result in self.runner.each(function, items, label, together):
             if isinstance(result, InputError):
                 raise result
             results.append(result)

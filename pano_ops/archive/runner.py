@@ -1,6 +1,7 @@
 """Runs a job's tasks on Dask, in bounded batches. Tasks take and return only small values."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,7 @@ Result = TypeVar("Result")
 
 _BATCH = 256
 _IN_FLIGHT_PER_THREAD = 4
+_RECOUNT_S = 5.0  # of the workers, which may come and go
 _PAUSES_S = (1, 2, 4, 8, 15, 30, 60)
 
 
@@ -47,11 +49,14 @@ class Runner:
         return result
 
     def each(
-        self, function: Callable[[Item], Result], items: Sequence[Item], label: str
+        self, function: Callable[[Item], Result], items: Sequence[Item], label: str, together: int = 1
     ) -> list[Result | InputError]:
-        """A mistake in one item is its result. Storage that stays down stops them all."""
+        """A mistake in one item is its result. Storage that stays down stops them all.
+
+        On a cluster up to ``together`` items share a task, which costs the client some milliseconds.
+        """
         if self.client is not None:
-            return self._on_cluster(function, items, label)
+            return self._on_cluster(function, items, label, together)
         share = parallel.threads() // max(len(items), 1)
         if len(items) == 1:
             return [_attempt(function, share, items[0])]
@@ -61,27 +66,35 @@ class Runner:
             results += parallel.run(tasks, label, (start / len(items), (start + len(tasks)) / len(items)))
         return results
 
-    def _on_cluster(self, function: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Any]:
+    def _on_cluster(
+        self, function: Callable[[Item], Result], items: Sequence[Item], label: str, together: int
+    ) -> list[Any]:
         from distributed import KilledWorker, as_completed
 
         results: list[Any] = [None] * len(items)
-        waiting, running, positions = iter(enumerate(items)), as_completed(loop=self.client.loop), {}
-        for done in range(len(items)):
+        running, starts = as_completed(loop=self.client.loop), {}
+        sent = done = 0
+        asked_at = -math.inf
+        while done < len(items):
             progress.report(label, done / len(items))
-            if done % _BATCH == 0:
-                threads = sum(self.client.nthreads().values())
+            if time.monotonic() > asked_at + _RECOUNT_S:
+                threads, asked_at = sum(self.client.nthreads().values()), time.monotonic()
                 most, share = _IN_FLIGHT_PER_THREAD * max(threads, 4), threads // len(items)
-            while running.count() < most and (upcoming := next(waiting, None)):
-                future = self.client.submit(_Remote(function, share, upcoming[1]), pure=False)
-                positions[future.key] = upcoming[0]
+            while running.count() < most and sent < len(items):
+                # Tasks shrink towards the end, so that the workers finish together.
+                own = items[sent : sent + min(max((len(items) - sent) // most, 1), together)]
+                future = self.client.submit(_Remote(function, share, own), pure=False)
+                starts[future.key], sent = sent, sent + len(own)
                 running.add(future)
             future = next(running)
             try:
-                results[positions.pop(future.key)], notes = future.result()
+                made, notes = future.result()
             except KilledWorker:
                 raise InputError(
                     f"{label}: workers keep dying. Give each more memory; `pano plan` says how much."
                 ) from None
+            start, done = starts.pop(future.key), done + len(made)
+            results[start : start + len(made)] = made
             for level, text in notes:
                 log.log(level, "%s", text)
         if items:
@@ -101,14 +114,14 @@ def _attempt(function: Callable[[Item], Result], threads: int, item: Item) -> Re
 
 
 class _Remote:
-    """Opaque to Dask, and brings the worker's notes and warnings back with the result."""
+    """Opaque to Dask, and brings the worker's notes and warnings back with the results."""
 
-    def __init__(self, function: Callable[[Any], Any], threads: int, item: Any) -> None:
-        self._arguments = (function, threads, item)
+    def __init__(self, function: Callable[[Any], Any], threads: int, items: Sequence[Any]) -> None:
+        self._function, self._threads, self._items = function, threads, items
 
-    def __call__(self) -> tuple[Any, list[tuple[int, str]]]:
+    def __call__(self) -> tuple[list[Any], list[tuple[int, str]]]:
         with _notes() as notes:
-            return _attempt(*self._arguments), notes
+            return [_attempt(self._function, self._threads, item) for item in self._items], notes
 
 
 @contextmanager
