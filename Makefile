@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 PEER := .venv-orthority
+S3 := .venv-seaweedfs
 
 .PHONY: install demo test lint check bench lock
 
@@ -16,8 +17,11 @@ $(READY): pyproject.toml requirements.lock
 demo: $(READY)
 	$(BIN)/pano demo demo
 
-test: $(READY)
+test: $(READY) $(if $(shell command -v micromamba),$(S3)/bin/weed)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+$(S3)/bin/weed:
+	micromamba create --quiet --yes --prefix $(CURDIR)/$(S3) --channel conda-forge seaweedfs=4.18
 
 lint: $(READY)
 	$(BIN)/ruff check .

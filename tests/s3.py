@@ -5,17 +5,18 @@ import json
 import shutil
 import socket
 import subprocess
-import sysconfig
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
-WEED = shutil.which("weed", path=sysconfig.get_path("scripts"))
+WEED = shutil.which("weed", path=Path(__file__).parents[1] / ".venv-seaweedfs/bin") or shutil.which("weed")
 BUCKET = "pano-test"
 
 _KEY, _SECRET = "dummy-key", "dummy-secret"
 _SERVICES = ("master", "volume", "filer", "s3")
 _START_S = 90
+# Not every release has these. The services would take fixed ports, for which parallel tests compete.
+_TURNED_OFF = {"s3.autoCreateBucket": "false", "s3.port.iceberg": 0, "s3.port.lance": 0}
 
 
 class S3Server:
@@ -68,11 +69,10 @@ class S3Server:
             "volume.preStopSeconds": 0,
             "s3": "true",
             "s3.config": self._folder / "s3.json",
-            "s3.autoCreateBucket": "false",
-            "s3.port.iceberg": 0,
-            "s3.port.lance": 0,
             **self._ports,
         }
+        usage = subprocess.run([str(WEED), "server", "-h"], capture_output=True, text=True).stderr
+        flags |= {name: value for name, value in _TURNED_OFF.items() if f"-{name}" in usage}
         command = [str(WEED), "server", *(f"-{name}={value}" for name, value in flags.items())]
         with (self._folder / "log").open("ab") as log:
             self._process = subprocess.Popen(command, cwd=self._folder, stdout=log, stderr=log)
@@ -103,12 +103,13 @@ class S3Server:
             socket.create_connection(("127.0.0.1", self._ports["s3.port"]), 1).close()
         except OSError:
             return False
-        config = Config(retries={"total_max_attempts": 1}, read_timeout=10)
+        config = Config(retries={"total_max_attempts": 1}, read_timeout=1)
         client = Session().create_client("s3", endpoint_url=self.endpoint, config=config)
         try:
             if not client.list_buckets().get("Buckets"):
                 client.create_bucket(Bucket=BUCKET)
-            client.put_object(Bucket=BUCKET, Key="ready", Body=bytes(4096))
+            for _ in range(2):  # a new server takes one write, then holds up the rest while it warms up
+                client.put_object(Bucket=BUCKET, Key="ready", Body=bytes(4096))
             return len(client.get_object(Bucket=BUCKET, Key="ready")["Body"].read()) == 4096
         except (BotoCoreError, ClientError):
             return False
