@@ -6,7 +6,7 @@ import pano_ops
 from pano_ops.io.cameras.read import split_choice
 from pano_ops.io.footage.read import open_footage
 from pano_ops.io.paths import fingerprint, located, matching_in
-from pano_ops.io.stac.write import Product, Source, write_products
+from pano_ops.io.stac.write import Product, Source, plan_catalogue
 from pano_ops.io.work import key_of
 from pano_ops.steps.footage import ingest_footage
 
@@ -67,7 +67,9 @@ def catalogued(plan: FootagePlan, clip: str) -> None:
         Product(f"view-{i + 1}", path, view_key(plan, clip, i), [name]) for i, path in enumerate(paths)
     ]
     source = Source(name, plan.job.footage, clip, split_choice(plan.camera)[0], {}, None)
-    write_products(plan.catalogue, name, products, [source], overwrite=plan.overwrite, job=plan.identity)
+    plan_catalogue(
+        plan.catalogue, name, products, [source], overwrite=plan.overwrite, job=plan.identity
+    ).write()
 
 
 def _files(path: Path) -> list[Path]:

@@ -18,7 +18,7 @@ from pano_ops.archive.report import report_run
 from pano_ops.archive.runner import Runner, patiently
 from pano_ops.errors import InputError
 from pano_ops.io.paths import located
-from pano_ops.io.stac.write import Product, Source, write_products
+from pano_ops.io.stac.write import Catalogue, Entry, Product, Source, plan_catalogue
 from pano_ops.io.work import key_of
 from pano_ops.surfaces.grid import Grid
 
@@ -70,7 +70,7 @@ def _run_frames(plan: Plan, runner: Runner) -> Outcome:
             _report(plan, run, orders, None)
         raise
     made = stage("write", partial(run.write, canvas, tiles))
-    stage("catalogue", partial(runner.one, _catalogued, _catalogue_of(plan, run), "Cataloguing"))
+    stage("catalogue", partial(_write_catalogue, plan, run))
     pieces += _report(plan, run, orders, (made, canvas.part(canvas.window)))
     patiently(run.tidy, made, pieces)
     return Outcome([str(made)], {"frames": len(run.frames), **run.done}, run.set_aside)
@@ -84,7 +84,12 @@ def _report(plan: Plan, run: Mapping, tried: Sequence[Order], made: tuple[Path, 
     return pieces
 
 
-def _catalogue_of(plan: Plan, run: Mapping) -> "partial[Path]":
+def _write_catalogue(plan: Plan, run: Mapping) -> None:
+    catalogue = patiently(_catalogue_of, plan, run)
+    patiently(catalogue.finish, run.all(Entry.write, catalogue.entries, "Cataloguing"))
+
+
+def _catalogue_of(plan: Plan, run: Mapping) -> Catalogue:
     site, times = plan.site, {order.name: time for order, time in zip(plan.orders, plan.times, strict=True)}
     sources = [
         Source(f.name, f.image, f.fingerprint, site.camera_file(f.name), f.accuracy, times[f.name])
@@ -99,10 +104,6 @@ def _catalogue_of(plan: Plan, run: Mapping) -> "partial[Path]":
         )
         products.append(Product(name, sheet.path, key, [source.name for source in own]))
     title = plan.wanted.path.stem
-    return partial(
-        write_products, plan.catalogue, title, products, sources, overwrite=site.overwrite, job=site.identity
+    return plan_catalogue(
+        plan.catalogue, title, products, sources, overwrite=site.overwrite, job=site.identity
     )
-
-
-def _catalogued(write: "partial[Path]") -> None:
-    write()

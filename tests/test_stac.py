@@ -28,7 +28,7 @@ from pano_ops.io.paths import located
 from pano_ops.io.stac import read as stac_in
 from pano_ops.io.stac.outline import outline
 from pano_ops.io.stac.read import Listed, read_frames
-from pano_ops.io.stac.write import Product, Source, write_products
+from pano_ops.io.stac.write import Product, Source, plan_catalogue
 from pano_ops.io.stills import write_still
 from pano_ops.surfaces.grid import Grid
 
@@ -205,7 +205,7 @@ def valid_items(path):
 
 def catalogued(folder, paths, frames=(), key="1", **options):
     products = [Product(path.stem, path, key, [frame.name for frame in frames]) for path in paths]
-    return write_products(folder / "stac", "A job", products, frames, **{"job": "job"} | options)
+    return plan_catalogue(folder / "stac", "A job", products, frames, **{"job": "job"} | options).write()
 
 
 @pytest.mark.parametrize("name", ["map.tif", "map.zarr"])

@@ -2,6 +2,7 @@
 
 import mimetypes
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,12 +51,41 @@ class Source(NamedTuple):
     datetime: datetime | None
 
 
+@dataclass(frozen=True)
+class Entry:
+    """One output's item and thumbnail, which any worker can write."""
+
+    output: Output
+    product: Product
+    frames: Sequence[Source]
+    collection: str
+
+    def write(self) -> Json:
+        """Those of an output that has not changed are kept."""
+        kept = _kept(self.output, self.product, self.collection)
+        return kept or _write_item(self.output, self.product, self.frames, self.collection)
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    output: Output
+    title: str
+    entries: Sequence[Entry]
+
+    def write(self) -> Path:
+        return self.finish(parallel.each(Entry.write, self.entries))
+
+    def finish(self, items: Sequence[Json]) -> Path:
+        """``items`` are what the entries wrote."""
+        return write_collection(self.output, self.title, items, [entry.output for entry in self.entries])
+
+
 def claim_catalogue(folder: PathLike, overwrite: bool, job: str | None) -> Output:
     """Whatever would stop the collection from being written, before any work is done."""
     return Output.claim(located(folder) / "collection.json", overwrite, job, read_stamp)
 
 
-def write_products(
+def plan_catalogue(
     folder: PathLike,
     title: str,
     outputs: Sequence[Product],
@@ -63,18 +93,15 @@ def write_products(
     *,
     overwrite: bool = False,
     job: str | None = None,
-) -> Path:
-    """An item and a thumbnail for each output. Those of an output that has not changed are kept."""
+) -> Catalogue:
     output = claim_catalogue(folder, overwrite, job)
     sources = {frame.name: frame for frame in frames}
     claims = claim_items(output, [product.id for product in outputs])
-
-    def item(index: int) -> Json:
-        claim, product = claims[index], outputs[index]
-        own = [sources[name] for name in product.frames]
-        return _kept(claim, product, slug(title)) or _write_item(claim, product, own, slug(title))
-
-    return write_collection(output, title, parallel.each(item, range(len(claims))), claims)
+    entries = [
+        Entry(claim, product, [sources[name] for name in product.frames], slug(title))
+        for claim, product in zip(claims, outputs, strict=True)
+    ]
+    return Catalogue(output, title, entries)
 
 
 def write_items(
