@@ -45,7 +45,8 @@ def _lines(summary: Mapping[str, Any], parameters: Mapping[str, float]) -> Itera
 
 
 def _parameter_lines(sigmas: Mapping[str, float | None], parameters: Mapping[str, float]) -> Iterator[str]:
-    yield f"\n{'Parameter':20}{'value':>14}{'sigma':>12}"
+    heading = "sigma" if any(sigma is not None for sigma in sigmas.values()) else ""
+    yield f"\n{'Parameter':20}{'value':>14}{heading:>12}"
     for name, sigma in sigmas.items():
         spread = "" if sigma is None else f"{sigma:.3g}" if sigma else "fixed"
         yield f"{name:20}{parameters[name]:14.7g}{spread:>12}"

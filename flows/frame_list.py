@@ -43,10 +43,10 @@ def listed_frames(job: Job) -> tuple[list[Frame], list[datetime | None]]:
         else:
             found.append((entry, None))
     found = list({frame.image: (frame, time) for frame, time in found}.values())
-    if not 0 < len(found) <= MOST_FRAMES:
-        raise InputError(
-            f"names {len(found):,} frames. Check the pattern or the filters; the limit is {MOST_FRAMES:,}."
-        )
+    if not found:
+        raise InputError("names no frames. Check the pattern, or the search's asset, bbox and dates.")
+    if len(found) > MOST_FRAMES:
+        raise InputError(f"names {len(found):,} frames, and the limit is {MOST_FRAMES:,}. Split the job.")
     return [job.settled(frame, len(found)) for frame, _ in found], [time for _, time in found]
 
 

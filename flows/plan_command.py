@@ -31,7 +31,7 @@ def plan(
     figures = _of_frames(planned) if isinstance(planned, Plan) else _of_footage(planned)
     console.say(json.dumps(figures) if as_json else _in_words(figures))
     if problems := figures["problems"]:
-        raise InputError(f"{job}: {len(problems):,} frames would be set aside. Mend or remove them.")
+        raise InputError(f"{job}: {len(problems):,} of its frames would be set aside. Mend or remove them.")
 
 
 def _of_frames(plan: "Plan") -> dict[str, Any]:
@@ -76,7 +76,9 @@ def _in_words(figures: dict[str, Any]) -> str:
 
     lines = [f"Frames    {figures['frames']:,}, with {figures['source_px'] / 1e6:,.0f} Mpx"]
     if figures.get("size"):
-        lines.append("Map       about {size[0]:,} x {size[1]:,} px at {res:g} in {crs}".format_map(figures))
+        lines.append(
+            "Map       about {size[0]:,} x {size[1]:,} px, res {res:g}, in {crs}".format_map(figures)
+        )
     if "tiles" in figures:
         lines += [
             "Work      about {tiles:,} tiles, into {files:,} file(s)".format_map(figures),

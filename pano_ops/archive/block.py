@@ -44,7 +44,7 @@ def adjusted_block(
         )
         write_adjustment(result, site.frames_folder, overwrite=site.overwrite, job=site.identity)
         log.info(
-            "Adjusted %d images to %.2f px RMS; %d points set aside.",
+            "Adjusted %d images to %.2f px RMS; points set aside: %d.",
             len(result.fits),
             result.rms_px,
             len(result.rejected),

@@ -152,8 +152,8 @@ def _without_points(
             return fitting.to(replace(found[0], source=name or found[0].source), found[1])
     reason = (
         f"nothing on the reference within {search_m / 1000:.3g} km of the corners matches the picture. "
-        "It may show cloud or water. Otherwise check the corners and the DEM's cover, widen --search, "
-        "or give points."
+        "It may show cloud or water. Otherwise check the corners, --pixel-size and the DEM's cover, "
+        "widen --search, or give points."
     )
     return with_warnings_logged(name or "the frame", rough_fit(first, hints, FAILED, reason))
 

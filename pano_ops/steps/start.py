@@ -131,7 +131,8 @@ def rough_fit(first: Trial, hints: Hints, verdict: str, reason: str) -> Fit:
     camera, misses, findings = first.camera, first.misses, [(verdict, reason)]
     if (place := position(camera)) and hints.rules_out(place["height_m"]):
         height = f"the corners put the camera {place['height_m'] / 1000:.0f} km up"
-        findings.append((verdict, f"{height}, which is implausible for {hints.source}. Check them."))
+        remedy = "Check --pixel-size and the corners."
+        findings.append((verdict, f"{height}, which is implausible for {hints.source}. {remedy}"))
     points = first.measured.points
     metres = np.linalg.norm(points - np.roll(points, 1, axis=0), axis=1).sum() / (2 * sum(camera.size))
     places = stack(*camera.frame.to_crs(camera.frame.crs, points)).tolist()
