@@ -6,6 +6,7 @@ CARS := .venv-cars
 S3 := .venv-seaweedfs
 RTSP := .venv-mediamtx
 FFMPEG := .venv-ffmpeg
+GDAL := .venv-gdal
 QGIS := .venv-qgis
 # The newest Python for which every dependency has wheels.
 NEWEST := 3.14
@@ -44,7 +45,10 @@ $(RTSP)/bin/mediamtx:
 	$(CONDA)$(RTSP) mediamtx=1.17
 
 $(FFMPEG)/bin/ffmpeg:
-	$(CONDA)$(FFMPEG) ffmpeg
+	$(CONDA)$(FFMPEG) ffmpeg=9
+
+$(GDAL)/bin/gdalwarp:
+	$(CONDA)$(GDAL) gdal=3.13
 
 $(QGIS)/bin/qgis:
 	$(CONDA)$(QGIS) qgis=3.44
@@ -65,7 +69,7 @@ docs: $(READY)
 check: $(READY)
 	$(MAKE) --jobs 2 --keep-going lint test
 
-bench: $(READY) $(PEER)/bin/oty $(CARS)/bin/cars $(FFMPEG)/bin/ffmpeg
+bench: $(READY) $(PEER)/bin/oty $(CARS)/bin/cars $(FFMPEG)/bin/ffmpeg $(GDAL)/bin/gdalwarp
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # orthority is AGPL, and only ever run as a command of its own.

@@ -1,8 +1,12 @@
-"""``pano run`` on a full-size KH-4B frame, from its four pieces to a map, with no points."""
+"""``pano run`` on a full-size KH-4B frame, from its four pieces to a map with no points, beside GDAL's copy.
+
+GDAL only turns the pieces into four Cloud-Optimized GeoTIFFs, which is the least that anyone does with them.
+"""
 
 import argparse
 import json
 import os
+import shlex
 import tempfile
 from pathlib import Path
 
@@ -11,7 +15,7 @@ import numpy as np
 import rasterio
 from pyproj import Transformer
 
-from benchmarks.timing import PANO, Goals, side_by_side
+from benchmarks.timing import PANO, Command, Goals, gdal, side_by_side, timed
 from pano_ops.arrays import Array, Floats, Window
 from pano_ops.io.cameras.own import read_fit
 from pano_ops.simulate.delivery import write_pieces
@@ -36,17 +40,33 @@ def main() -> None:
         os.environ["PREFECT_HOME"] = str(folder / "prefect")
         if not (folder / "job.yaml").exists():
             _write_inputs(folder)
-        command = [PANO, "run", str(folder / "job.yaml")]
-        cost = side_by_side({"run": command}, arguments.runs, {"run": folder / "out"})["run"]
+        commands = {
+            "pano run": [PANO, "run", folder / "job.yaml"],
+            "gdal_translate": _converting(folder),
+            "  at level 1": _converting(folder, "-co", "LEVEL=1"),
+        }
+        outputs = {name: folder / ("out" if name == "pano run" else "cogs") for name in commands}
+        timed(commands["pano run"])  # makes Prefect's database, and may compile
+        costs = side_by_side(commands, arguments.runs, outputs)
+        cost = costs["pano run"]
         print(f"The verdict is {read_fit(folder / f'out/frames/{_ID}.camera.json')['verdict']}")
-        print(cost)
+        for name, own in costs.items():
+            print(f"{name:16}{own}")
         for part in (f"{_ID}_?.tif", "out/frames/**/*", "out/work/*", "out/mosaic.tif"):
             print(f"{part:24}{sum(file.stat().st_size for file in folder.glob(part)) / 1e6:6.0f} MB")
         goals = Goals()
-        goals.at_most("Pieces to map, s", cost.seconds, 180)
+        goals.at_most("Our time over GDAL's", cost.seconds / costs["gdal_translate"].seconds, 1.3)
         goals.at_most("Memory, MB", cost.peak_mb, 2000)
         goals.at_most("95th percentile of patch shifts, m", _from_truth_m(folder), 1)
     goals.settle()
+
+
+def _converting(folder: Path, *options: str) -> Command:
+    convert = [*gdal("gdal_translate"), "-of", "COG", "-co", "COMPRESS=DEFLATE", "-co", "NUM_THREADS=2"]
+    steps: list[Command] = [["mkdir", folder / "cogs"]]
+    pieces = sorted(folder.glob(f"{_ID}_?.tif"))
+    steps += [[*convert, *options, piece, folder / "cogs" / piece.name] for piece in pieces]
+    return ["sh", "-c", " && ".join(shlex.join(map(str, step)) for step in steps)]
 
 
 def _hills(x: Floats, y: Floats) -> Floats:

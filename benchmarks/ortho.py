@@ -11,11 +11,13 @@ import numpy as np
 import rasterio
 
 from benchmarks import ortho_scene
-from benchmarks.timing import PANO, Command, Goals, side_by_side, timed
+from benchmarks.timing import PANO, Command, Goals, gdal, side_by_side, timed
 from pano_ops.simulate.shifts import patch_shifts
 
 _CREATION = ("TILED=YES", "COMPRESS=ZSTD", "ZSTD_LEVEL=1", "PREDICTOR=2", "NUM_THREADS=2")
 _CODEC = [word for option in _CREATION for word in ("-co", option)]
+_COG = ("COMPRESS=ZSTD", "LEVEL=1", "PREDICTOR=YES", "NUM_THREADS=2", "RESAMPLING=AVERAGE")
+_AS_COG = ["-of", "COG", *(word for option in _COG for word in ("-co", option))]
 _CRS, _RES = ortho_scene.CRS, str(ortho_scene.RES_M)
 
 
@@ -25,10 +27,8 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--oty", default=".venv-orthority/bin/oty", help="orthority's command")
     arguments = parser.parse_args()
-    if not (shutil.which("gdalwarp") and shutil.which(arguments.oty)):
-        sys.exit(
-            "A peer is missing. Install gdalwarp (Debian's gdal-bin), and run `make bench` for orthority."
-        )
+    if not shutil.which(arguments.oty):
+        sys.exit("orthority is not installed. Run `make bench`.")
     os.environ["PROJ_NETWORK_ENDPOINT"] = "http://127.0.0.1:1"  # orthority turns PROJ's downloads on
     with tempfile.TemporaryDirectory() as scratch:
         _compare(Path(scratch), arguments.side, arguments.runs, arguments.oty)
@@ -56,10 +56,10 @@ def _compare(folder: Path, side: int, runs: int, oty: str) -> None:
     first = timed(pano("pano rpc"))
     with rasterio.open(maps["pano rpc"]) as made:
         grid = ("-t_srs", _CRS, "-tr", _RES, _RES, "-te", *map(str, made.bounds), "-r", "bilinear")
-    warper = ("gdalwarp", "-rpc", "-to", f"RPC_DEM={dem}", "-multi", "-wo", "NUM_THREADS=2")
+    warper = (*gdal("gdalwarp"), "-rpc", "-to", f"RPC_DEM={dem}", "-et", "0.125", "-multi", "-wo", "NUM_THREADS=2")
     commands: dict[str, Command] = {
         "pano rpc": pano("pano rpc"),
-        "gdalwarp": [*warper, *grid, *_CODEC, image, maps["gdalwarp"]],
+        "gdalwarp": [*warper, *grid, *_AS_COG, image, maps["gdalwarp"]],
         "oty rpc": orthority("rpc"),
         "pano frame": pano("pano frame", "--camera", interior, "--poses", poses),
         "pano panoramic": pano("pano panoramic", "--camera", sweep),
@@ -71,7 +71,7 @@ def _compare(folder: Path, side: int, runs: int, oty: str) -> None:
         with rasterio.open(maps[name]) as made:
             size = f"{made.width * made.height / 1e6:.0f} Mpx in {maps[name].stat().st_size / 1e6:.0f} MB"
         print(f"{name:16}{cost}; to {size}")
-    for ours, peer, least in (("rpc", "gdalwarp", 20), ("rpc", "oty rpc", 20), ("frame", "oty frame", 3.5)):
+    for ours, peer, least in (("rpc", "gdalwarp", 12), ("rpc", "oty rpc", 20), ("frame", "oty frame", 3.5)):
         goals.at_least(f"Times as fast as {peer}", costs[peer].seconds / costs[f"pano {ours}"].seconds, least)
         shift, difference = _disagreement(maps[f"pano {ours}"], maps[peer])
         goals.at_most("  largest patch shift, px", shift, 0.1)

@@ -25,6 +25,20 @@ sys.exit(code)
 """
 
 
+def peer(environment: str, program: str) -> Path:
+    """A program of conda-forge's, in the environment that ``make bench`` gives it."""
+    prefix = Path(__file__).parents[1] / f".venv-{environment}"
+    if not (prefix / "bin" / program).exists():
+        sys.exit(f"conda-forge's {program} is not installed. Run `make bench`.")
+    return prefix / "bin" / program
+
+
+def gdal(program: str) -> list[str | Path]:
+    """On two threads, with its own PROJ database."""
+    path = peer("gdal", program)
+    return ["env", f"PROJ_DATA={path.parents[1] / 'share/proj'}", "GDAL_NUM_THREADS=2", path]
+
+
 class Cost(NamedTuple):
     seconds: float
     peak_mb: float

@@ -1,7 +1,6 @@
 """``pano dewarp`` beside ffmpeg's v360 on one fisheye or two, file to file: bilinear, and x264 ultrafast."""
 
 import argparse
-import sys
 import tempfile
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import av
 import numpy as np
 
 import pano_ops
-from benchmarks.timing import PANO, Goals, side_by_side, timed
+from benchmarks.timing import PANO, Goals, peer, side_by_side, timed
 from pano_ops.simulate.optics import DualFisheye, Fisheye, mottled
 from pano_ops.simulate.shifts import patch_shifts
 from pano_ops.simulate.yard import STREET
@@ -17,10 +16,9 @@ from pano_ops.simulate.yard import STREET
 # The clip's size, the view and its size and fields of view, the number of frames, and the goal.
 _CASES = {
     "paper": ((800, 600), "cylindrical", (720, 480), (180.0, 92.6414), 3000, 1.0),
-    "large": ((2880, 2880), "equirectangular", (3840, 1920), (360.0, 180.0), 300, 1.4),
+    "large": ((2880, 2880), "equirectangular", (3840, 1920), (360.0, 180.0), 300, 1.9),
     "dual": ((3840, 1920), "equirectangular", (3840, 1920), (360.0, 180.0), 600, 1.3),
 }
-_FFMPEG = Path(__file__).parents[1] / ".venv-ffmpeg/bin/ffmpeg"
 
 
 def main() -> None:
@@ -28,8 +26,6 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(_CASES), help=" or ".join(_CASES))
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
-    if not _FFMPEG.exists():
-        sys.exit("conda-forge's ffmpeg is not installed. Run `make bench ONLY=video`.")
     goals = Goals()
     for name in arguments.cases:
         with tempfile.TemporaryDirectory() as scratch:
@@ -57,7 +53,7 @@ def _compare(name: str, folder: Path, runs: int, goals: Goals) -> None:
     pano += ["--size", f"{size[0]}x{size[1]}", "--encoder-preset", "ultrafast", "--crf", "23", "-o", ours]
     v360 = f"v360={kind.format(view.removesuffix('angular'))}:iv_fov=190:interp=linear"
     v360 += f":h_fov={hfov}:v_fov={vfov}:w={size[0]}:h={size[1]}"
-    ffmpeg: list[str | Path] = [_FFMPEG, "-nostdin", "-y", "-i", clip, "-vf", v360, "-c:v", "libx264"]
+    ffmpeg: list[str | Path] = [peer("ffmpeg", "ffmpeg"), "-nostdin", "-y", "-i", clip, "-vf", v360, "-c:v", "libx264"]
     ffmpeg += ["-preset", "ultrafast", "-crf", "23", theirs]
     timed(pano)  # may compile
     costs = side_by_side({"pano": pano, "ffmpeg": ffmpeg}, runs, {"pano": ours, "ffmpeg": theirs})

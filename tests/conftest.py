@@ -76,14 +76,10 @@ def _own_prefect_home(tmp_path_factory):
 @pytest.fixture
 def prefect_server():
     """The setting that sends a command to this process's temporary server, which saves it starting one."""
-    import pano_ops.flows.prefect_setup  # noqa: F401
+    from pano_ops.flows.cli import prefect_server, temporary_server
 
-    # isort: split
-    from prefect.server.api.server import SubprocessASGIServer
-
-    server = SubprocessASGIServer()
-    server.start()
-    return {"PREFECT_API_URL": server.api_url}
+    with prefect_server.serving():
+        return {"PREFECT_API_URL": temporary_server.loading().url}
 
 
 @pytest.fixture

@@ -1,13 +1,15 @@
 """The commands of ``pano``. Each imports what it needs when it runs, so that help is quick."""
 
 from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from typing import Annotated
 
 from typer import Exit, Option, Typer
 
 import pano_ops
 
-from .. import console
+from .. import console, process
 from . import prefect_server
 from .adjust import adjust
 from .calibrate import calibrate
@@ -52,10 +54,11 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate film, a fisheye and a mirror; process them; and measure the errors."""
+    prefect_server.expect()
     from ..demo.files import DemoFiles
 
     files = DemoFiles.claim(folder, overwrite)
-    with prefect_server.serving():
+    with prefect_server.serving(partial(import_module, "..demo.flow", __package__)):
         from ..demo.flow import demo as demo_flow
 
         console.say(demo_flow(str(files.folder), overwrite))
@@ -71,13 +74,15 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Make what is missing or out of date of a job, as a Prefect flow."""
+    prefect_server.expect()
+    process.load_numba()
     from .. import cluster
     from ..job_checks import checked_plan
 
-    # Mistakes are found before Prefect's slow start.
+    # Mistakes are found before anything is recorded.
     cluster.check(scheduler)
     checked_plan(job, overwrite)
-    with prefect_server.serving():
+    with prefect_server.serving(partial(import_module, "..run", __package__)):
         from ..run import run_job
 
         console.say("\n".join(run_job(job, overwrite, scheduler, workers)))

@@ -1,28 +1,39 @@
 """The Prefect server that a command records on: checked if the user names one, and started if not."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
 from pano_ops.errors import InputError, listing
 
-from .. import console, interrupts, prefect_setup
+from .. import console, prefect_setup
+from . import temporary_server
 
 _CONNECT_S, _ANSWER_S = 3.0, 10.0  # Prefect tries to connect four times
-_MOST_STARTS = 2  # one may lose its port to another program
+
+
+def expect() -> None:
+    """Has the temporary server load from now on, in case it is needed. Nothing is written yet."""
+    if not os.environ.get("PREFECT_API_URL"):
+        temporary_server.loading()
 
 
 @contextmanager
-def serving(*, may_be_temporary: bool = True) -> Iterator[None]:
-    """Flows may be imported and run within. A server that fails, now or later, is an ``InputError``."""
+def serving(meanwhile: Callable[[], object] = tuple, *, may_be_temporary: bool = True) -> Iterator[None]:
+    """Flows may be imported and run within. A server that fails, now or later, is an ``InputError``.
+
+    ``meanwhile`` is called while a temporary server starts.
+    """
     prefect_setup.quieten()
     settings = _settings()
-    if settings.api.url:
+    is_named = temporary_server.is_another(settings.api.url)
+    if is_named:
+        temporary_server.forgo()
         _check(settings)
     elif may_be_temporary and settings.server.ephemeral.enabled:
-        _start_temporary(settings)
+        _start_temporary(settings, meanwhile)
     else:
         raise InputError(
             "no Prefect server is named. Start one with `prefect server start`, and set PREFECT_API_URL."
@@ -32,7 +43,7 @@ def serving(*, may_be_temporary: bool = True) -> Iterator[None]:
     try:
         yield
     except (httpx.HTTPError, RuntimeError) as error:
-        if settings.api.url:
+        if is_named:
             if isinstance(error, httpx.HTTPError) and str(error.request.url).startswith(settings.api.url):
                 raise _unusable(settings, error) from None
             _check(settings)  # Prefect hides some failures of its server in errors of no special type
@@ -130,37 +141,35 @@ def _address(url: str) -> str:
     return ""
 
 
-def _start_temporary(settings: Any) -> None:
+def _start_temporary(settings: Any, meanwhile: Callable[[], object]) -> None:
+    server, database = temporary_server.loading(), settings.home / "prefect.db"
+    if server.url:
+        return
     console.complain("Starting Prefect")
-    from prefect.server.api.server import SubprocessASGIServer
-
-    database = settings.home / "prefect.db"
-    failed = InputError(
-        f"Prefect's temporary server does not start. Its records, {database}, may be damaged, read-only or "
-        "from a newer Prefect. Move them away, or set PREFECT_HOME to another folder."
-    )
-
-    class Server(SubprocessASGIServer):
-        starts = 0
-
-        def find_available_port(self) -> int:
-            """Prefect blames every failure on the port, and would try others for many minutes."""
-            self.starts += 1
-            if self.starts > _MOST_STARTS:
-                raise failed
-            return super().find_available_port()
-
-    server, is_new = Server(), not database.exists()
+    is_new = not database.exists()
     try:
-        with interrupts.sheltering():
-            server.start()
-    except BaseException as error:
-        if server.server_process:
-            server.server_process.kill()
+        server.open()
+        meanwhile()
+        if not server.wait(settings.server.ephemeral.startup_timeout_seconds):
+            raise InputError(
+                f"Prefect's temporary server does not start. Its records, {database}, may be damaged, "
+                "read-only or from a newer Prefect. Move them away, or set PREFECT_HOME to another folder."
+            )
+    except BaseException:
         server.stop()
         if is_new:  # half made, it could stop every later start
             for suffix in ("", "-wal", "-shm"):
                 database.with_name(database.name + suffix).unlink(missing_ok=True)
-        if isinstance(error, RuntimeError):
-            raise failed from None
         raise
+    _name_everywhere(str(server.url))
+
+
+def _name_everywhere(url: str) -> None:
+    """Prefect's own threads read its global settings. Programs that we start are not to see it."""
+    from prefect.context import refresh_global_settings_context
+
+    os.environ["PREFECT_API_URL"] = url
+    try:
+        refresh_global_settings_context()
+    finally:
+        del os.environ["PREFECT_API_URL"]

@@ -1,6 +1,7 @@
 """The image store: a chunked zarr pyramid that plain ``xarray.open_zarr`` opens. See docs/maps.md."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 VERSION = 1
 
 _CHUNK_SIDE = 1024
+_PANEL_SIDE = 8 * _CHUNK_SIDE
 _STREAM_BYTES = 192 * 2**20
 CODEC = Zstd(level=1)
 
@@ -71,8 +73,10 @@ class Store:
         if self.has_gaps:
             write_chunk(folder / "valid", window, layout.block, pixels.mask())
 
-    def _copy(self, level: int, source: Pyramid, window: Window) -> None:
-        self._write(level, (source.derive if level else source.read)(level, window), window)
+    def _copy(self, level: int, read: Callable[[int, Window], Pixels], window: Window) -> None:
+        pixels = read(level, window)
+        for chunk in self._chunks(window):
+            self._write(level, pixels.crop(*chunk.within(window)), chunk)
 
     def _chunks(self, window: Window) -> list[Window]:
         return [block.overlap(window) for block in window.blocks(*self.layout.block)]
@@ -94,14 +98,17 @@ def _read(array: Path, window: Window, shape: tuple[int, ...], dtype: np.dtype[A
     values = np.empty((*shape[:-2], *window.shape), dtype)
     for block in window.blocks(*shape[-2:]):
         chunk = np.frombuffer(CODEC.decode(_chunk_file(array, block, shape).read_bytes()), dtype)
+        if block == window:
+            return chunk.reshape(shape)
         shared = block.overlap(window)
         values[..., *shared.within(window)] = chunk.reshape(shape)[..., *shared.within(block)]
     return values
 
 
 def write_chunk(array: Path, window: Window, shape: tuple[int, ...], values: Array) -> None:
-    padding = [(0, whole - own) for whole, own in zip(shape, values.shape, strict=True)]
-    _chunk_file(array, window, shape).write_bytes(CODEC.encode(np.ascontiguousarray(np.pad(values, padding))))
+    if values.shape != shape:
+        values = np.pad(values, [(0, whole - own) for whole, own in zip(shape, values.shape, strict=True)])
+    _chunk_file(array, window, shape).write_bytes(CODEC.encode(np.ascontiguousarray(values)))
 
 
 def read_stamp(path: Path) -> str | None:
@@ -114,7 +121,7 @@ class Storable(PixelSource, Protocol):
 
 
 def write_store(raster: Storable, path: Path, stamp: str = "", **about: Any) -> Store:
-    """Each task writes one whole chunk. A level is made from the one below, once that is on disk."""
+    """Each task writes whole chunks. A level is made from the one below, once that is on disk."""
     width, height = raster.layout.size
     rows, stream = _CHUNK_SIDE, raster.stream if isinstance(raster, Raster) and raster.streamed else None
     row_bytes = width * raster.layout.bands * raster.layout.dtype.itemsize
@@ -140,8 +147,13 @@ def write_store(raster: Storable, path: Path, stamp: str = "", **about: Any) -> 
                 parallel.run(tasks, label, (span[1] * band.top / height, span[1] * band.bottom / height))
                 del pixels, tasks
         else:
-            tasks = [partial(store._copy, level, source, block) for block in store._chunks(whole)]
-            parallel.run(tasks, label, span)
+            read, blocks = source.derive if level else source.read, store._chunks(whole)
+            if not (level or raster.layout.block[0] % rows or raster.layout.block[1] % _CHUNK_SIDE):
+                # Its own blocks hold whole chunks, so each is read once and need not be kept.
+                read, blocks = raster.read, [one.overlap(whole) for one in whole.blocks(*raster.layout.block)]
+            # Down one panel after another, so that the row above is still in the cache.
+            blocks.sort(key=lambda block: block.left // _PANEL_SIDE if level else 0)
+            parallel.run([partial(store._copy, level, read, block) for block in blocks], label, span)
         source = Pyramid(Store(path, layout._replace(levels=level + 1), raster.may_have_gaps))
     zarr.consolidate_metadata(root.store)
     return store

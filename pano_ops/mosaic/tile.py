@@ -12,7 +12,7 @@ from pano_ops.mosaic.kernels import accumulate, divide
 from pano_ops.raster.grey import brightness
 from pano_ops.raster.pyramid import Layout
 from pano_ops.warp import occlusion
-from pano_ops.warp.kernels import limits_of
+from pano_ops.warp.kernels import limits_of, rounded
 from pano_ops.warp.lattice import Cell, cells_in
 from pano_ops.warp.resample import resample
 from pano_ops.warp.view import View
@@ -135,7 +135,7 @@ def _best_views(tile: Tile, pieces: Iterable[_Piece], style: Style, is_contest: 
             np.copyto(best[here], quality, where=wins)
         values = pixels.values
         if guide and guide.gains is not None:
-            values = _as(values.dtype, guide.balanced(np.where(pixels.mask(), values, 0), cell.window))
+            values = rounded(values.dtype, guide.balanced(np.where(pixels.mask(), values, 0), cell.window))
         np.copyto(tile.values[:, *here], values[:, *there], where=True if wins.all() else wins)
         tile.valid[here] |= wins
         if tile.source is not None:
@@ -144,8 +144,3 @@ def _best_views(tile: Tile, pieces: Iterable[_Piece], style: Style, is_contest: 
 
 def _hidden(cell: Cell, style: Style) -> Mask | None:
     return None if style.hidden == "ignore" else occlusion.hidden(cell)
-
-
-def _as(dtype: np.dtype, values: Array) -> Array:
-    rounds, low, high = limits_of(dtype)
-    return (np.clip(np.rint(values), low, high) if rounds else values).astype(dtype, copy=False)

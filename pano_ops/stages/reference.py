@@ -18,6 +18,7 @@ from pano_ops.io.products.scene import Scene, grid_of, name_of, side_by_side
 from pano_ops.io.products.source import Source, Sources, tell_choices
 from pano_ops.io.products.table import CloudMask
 from pano_ops.io.rasters import Raster
+from pano_ops.raster.grey import mean_of
 from pano_ops.raster.pyramid import Layout, PixelSource, Pyramid
 from pano_ops.surfaces.grid import Grid
 
@@ -126,7 +127,7 @@ class _Brightness:
 
     def read(self, level: int, window: Window) -> Pixels:
         parts = [band.read(level, window) for band in self.bands]
-        values = np.concatenate([part.values for part in parts]).mean(axis=0, dtype=np.float32, keepdims=True)
+        values = mean_of([plane for part in parts for plane in part.values])[None]
         masks = [part.valid for part in parts if part.valid is not None]
         masks += [self._is_clear(*self.mask, level, window)] if self.mask else []
         return Pixels.without_gaps(values, np.logical_and.reduce(masks) if masks else None)

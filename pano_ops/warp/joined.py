@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from pano_ops.arrays import Array, Floats, Mask, Pixels, Window, stack
 from pano_ops.raster.pyramid import Layout, PixelSource
 from pano_ops.surfaces.ribbon import Ribbon, corners_of, moved
-from pano_ops.warp import filters, kernels
+from pano_ops.warp import kernels
+from pano_ops.warp.join_kernels import cubic_in_runs
 
 _SLACK_PX = 1.5  # how far past a piece's edge its last pixels may be repeated
+_BLOCK_ROWS, _BLOCK_BYTES = 1024, 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,10 @@ class Joined:
     @property
     def layout(self) -> Layout:
         size = self.ribbon.size[::-1] if self.along_rows else self.ribbon.size
-        return self.pieces[0].source.layout._replace(size=size, levels=1, block=(1024, 1024))
+        layout = self.pieces[0].source.layout
+        # Scans lie in their files row by row, so a wide window takes the fewest reads.
+        width = _BLOCK_ROWS * max(_BLOCK_BYTES // (_BLOCK_ROWS**2 * layout.bands * layout.dtype.itemsize), 1)
+        return layout._replace(size=size, levels=1, block=(_BLOCK_ROWS, width))
 
     @cached_property
     def may_have_gaps(self) -> bool:
@@ -52,28 +59,32 @@ class Joined:
     def read(self, level: int, window: Window) -> Pixels:
         cols, rows = np.arange(window.left, window.right) + 0.5, np.arange(window.top, window.bottom) + 0.5
         along, across = (rows, cols) if self.along_rows else (cols, rows)
-        layout = self.layout
-        total = np.zeros((layout.bands, *window.shape), np.result_type(layout.dtype, np.float32))
-        weight = np.zeros(window.shape, np.float32) if self.may_have_gaps else None
-        for piece, shares in zip(self.pieces, self._shares(along), strict=True):
-            if not len(used := np.flatnonzero(shares)):
-                continue
-            span = slice(used[0], used[-1] + 1)
-            place = (span, slice(None)) if self.along_rows else (slice(None), span)
-            values, inside = self._resampled(piece, along[span], across)
-            share = self._lengthwise(shares[span])
-            if weight is not None:
-                share = share * inside
-                weight[place] += share
-            values *= piece.tone[:, :1, None].astype(np.float32)
-            values += piece.tone[:, 1:, None].astype(np.float32)
-            total[:, *place] += values if share.min() == 1 else values * share
-        if weight is not None:
-            total /= np.maximum(weight, 1e-9)
-        rounds, lowest, highest = kernels.limits_of(layout.dtype)
-        if rounds:
-            np.clip(np.rint(total, out=total), lowest, highest, out=total)
-        return Pixels.without_gaps(total.astype(layout.dtype), None if weight is None else weight > 0)
+        shares = self._shares(along)
+        changes = 1 + np.flatnonzero(np.diff(shares > 0).any(axis=0))
+        parts = [
+            self._mixed(shares[:, start:stop], along[start:stop], across)
+            for start, stop in pairwise([0, *changes, len(along)])
+        ]
+        axis = -2 if self.along_rows else -1
+        values = parts[0].values if len(parts) == 1 else np.concatenate([one.values for one in parts], axis)
+        is_whole = all(part.valid is None for part in parts)
+        return Pixels.without_gaps(
+            values, None if is_whole else np.concatenate([part.mask() for part in parts], axis)
+        )
+
+    def _mixed(self, shares: Floats, along: Array, across: Array) -> Pixels:
+        """A stretch in which the same pieces have a share throughout."""
+        dtype, used = self.layout.dtype, np.flatnonzero(shares[:, 0])
+        if len(used) == 1:
+            return self._resampled(self.pieces[used[0]], along, across, dtype)
+        total, weight = [], []
+        for index in used:
+            values, valid = self._resampled(self.pieces[index], along, across, _exact(dtype))
+            weight.append(self._lengthwise(shares[index]) * (True if valid is None else valid))
+            total.append(np.multiply(values, weight[-1], out=values))
+        weights = reduce(np.add, weight)
+        mean = kernels.rounded(dtype, reduce(np.add, total) / np.maximum(weights, np.float32(1e-9)))
+        return Pixels(mean, None if weights.all() else np.broadcast_to(weights > 0, mean.shape[1:]))
 
     @cached_property
     def _fades(self) -> Floats:
@@ -95,36 +106,63 @@ class Joined:
     def _lengthwise(self, values: Floats) -> Array:
         return np.ascontiguousarray(values[:, None] if self.along_rows else values[None], np.float32)
 
-    def _resampled(self, piece: Piece, along: Array, across: Array) -> tuple[Array, Mask]:
+    def _resampled(self, piece: Piece, along: Array, across: Array, dtype: np.dtype[Any]) -> Pixels:
+        """In the tone of the whole."""
         back, layout = np.linalg.inv(piece.to_film), piece.source.layout
         first = moved(back, self.ribbon.to_film(stack(along, across[0])))
         down = self.ribbon.sections(along)[1] @ back[:2, :2].T
         rim = np.concatenate([first, first + down * (len(across) - 1)])
         reach = Window.around(rim[:, 0], rim[:, 1], 3)
-        steps = self._lengthwise(across - across[0]).T
-        lookup = np.empty((2, *np.broadcast_shapes(steps.shape, self._lengthwise(along).shape)), np.float32)
-        for axis in range(2):
-            np.multiply(steps, self._lengthwise(down[:, axis]), out=lookup[axis])
-            lookup[axis] += self._lengthwise(first[:, axis] - reach[axis])
+        lengthwise = np.stack([(first - reach[:2]).T, down.T], axis=1)
+        crosswise = np.tile([0 * across, across - across[0]], (2, 1, 1))
+        by_col, by_row = (crosswise, lengthwise) if self.along_rows else (lengthwise, crosswise)
 
-        out = np.zeros((layout.bands, *lookup.shape[1:]), np.result_type(layout.dtype, np.float32))
-        inside, scanned = np.ones(lookup.shape[1:], bool), reach.overlap(layout.window(0))
+        out = np.empty((layout.bands, by_row.shape[-1], by_col.shape[-1]), dtype)
+        scanned, inside = reach.overlap(layout.window(0)), None
         if not scanned.area:
-            return out, ~inside
+            return Pixels(np.zeros_like(out), np.zeros(out.shape[1:], bool))
         values, valid = piece.source.read(0, scanned)
         if scanned != reach:
             rows, cols = scanned.within(reach)
             padding = (rows.start, reach.shape[0] - rows.stop), (cols.start, reach.shape[1] - cols.stop)
             values = np.pad(values, ((0, 0), *padding), mode="edge")
             valid = None if valid is None else np.pad(valid, padding, mode="edge")
-            if self.may_have_gaps:
-                box = np.add(scanned.moved(-reach.left, -reach.top), _SLACK_PX * np.array([-1, -1, 1, 1]))
-                kernels.mark_inside(lookup, tuple(box.astype(np.float32)), inside)
-        values = np.ascontiguousarray(values)
-        if valid is not None:
-            own, valid = np.zeros((1, *inside.shape), bool), np.ascontiguousarray(valid)
-            kernels.nearest(valid[None], lookup, 0, 0, inside, own)
-            inside &= own[0]
-        cubic, unrounded = filters.table("cubic", 0.0), kernels.limits_of(out.dtype)
-        kernels.filtered(values, valid, lookup, 0, 0, inside, cubic, cubic, unrounded, out)
-        return out, inside
+        if self.may_have_gaps and (scanned != reach or valid is not None):
+            inside = _inside(by_col, by_row, scanned.moved(-reach.left, -reach.top), valid)
+        if back[0, 0] < 0:  # a piece that lies half round is turned back, so that its samples run forwards
+            values, valid = values[:, ::-1, ::-1], None if valid is None else valid[::-1, ::-1]
+            lengthwise *= -1
+            lengthwise[:, 0] += np.array(reach.shape[::-1])[:, None]
+        places = [np.ascontiguousarray(terms, np.float32) for terms in (by_col, by_row)]
+
+        def resample(plane: Array, tone: Any, into: Array) -> Array:
+            tone, limits = np.array(tone, _exact(dtype)), kernels.limits_of(into.dtype)
+            cubic_in_runs(np.ascontiguousarray(plane), *places, tone, limits, into)
+            return into
+
+        if valid is None:
+            for plane, tone, band in zip(values, piece.tone, out, strict=True):
+                resample(plane, tone, band)
+            return Pixels(out, inside)
+        # Invalid pixels, which hold zero, give their weight to the others.
+        weights = resample(valid.view(np.uint8), (1, 0), np.empty(out.shape[1:], _exact(dtype)))
+        for plane, (gain, offset), band in zip(values, piece.tone.tolist(), out, strict=True):
+            sums = resample(plane, (gain, 0), np.empty_like(weights))
+            band[:] = kernels.rounded(dtype, np.divide(sums, weights, out=sums, where=inside) + offset)
+        return Pixels(out, inside)
+
+
+def _inside(by_col: Floats, by_row: Floats, scanned: Window, valid: Mask | None) -> Mask:
+    cols, rows = by_col.astype(np.float32)[:, :, None], by_row.astype(np.float32)[..., None]
+    lookup = np.ascontiguousarray(cols[:, 0] + rows[:, 0] + cols[:, 1] * rows[:, 1])
+    inside, box = np.empty(lookup.shape[1:], bool), np.add(scanned, _SLACK_PX * np.array([-1, -1, 1, 1]))
+    kernels.mark_inside(lookup, tuple(box.astype(np.float32)), inside)
+    if valid is None:
+        return inside
+    own = np.zeros((1, *inside.shape), bool)
+    kernels.nearest(np.ascontiguousarray(valid)[None], lookup, 0, 0, inside, own)
+    return own[0]
+
+
+def _exact(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.result_type(dtype, np.float32)

@@ -26,6 +26,11 @@ def limits_of(dtype: np.dtype[Any]) -> Limits:
     return True, float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
 
 
+def rounded(dtype: np.dtype[Any], values: Array) -> Array:
+    rounds, low, high = limits_of(dtype)
+    return (np.clip(np.rint(values), low, high) if rounds else values).astype(dtype, copy=False)
+
+
 @compiled
 def interpolate(
     flat: Array, stride: int, at: Array, right: Array, down: Array, count: int, out: Array, place: int

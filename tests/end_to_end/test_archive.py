@@ -264,9 +264,9 @@ def test_a_footage_job_on_s3_and_workers_gives_the_same_pixels(pano, tmp_path, s
 
 def started(folder):
     """The command in a process group of its own, on the server that this process has running."""
-    from prefect.server.api.server import SubprocessASGIServer
+    from pano_ops.flows.cli import temporary_server
 
-    environment = os.environ | {"PREFECT_API_URL": SubprocessASGIServer().api_url}
+    environment = os.environ | {"PREFECT_API_URL": temporary_server.loading().url}
     command = [Path(sys.executable).with_name("pano"), "run", "job.yaml"]
     return subprocess.Popen(
         command, cwd=folder, env=environment, start_new_session=True, stderr=subprocess.DEVNULL

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from pano_ops.arrays import Array, Mask
 from pano_ops.detect.survey.ears import CORNERS, MOST_TOLERANCE, Surround
@@ -122,7 +122,8 @@ def _contrast(tones: Array, bare: Array | None) -> Array:
 def _symmetric_centre(contrast: Array) -> tuple[complex, float]:
     """From the patch's middle; and how like itself it is, turned half round about there."""
     patch = blurred(np.pad(contrast, 3), 0.8)
-    folded = signal.fftconvolve(patch, patch)
+    full = [2 * side - 1 for side in patch.shape]
+    folded = np.fft.irfft2(np.fft.rfft2(patch, full) ** 2, full)
     row, col = np.clip(np.unravel_index(np.argmax(folded), folded.shape), 1, np.subtract(folded.shape, 2))
     down, right = (
         (line[2] - line[0]) / (4 * line[1] - 2 * line[0] - 2 * line[2] + 1e-20)
