@@ -56,7 +56,17 @@ def _compare(folder: Path, side: int, runs: int, oty: str) -> None:
     first = timed(pano("pano rpc"))
     with rasterio.open(maps["pano rpc"]) as made:
         grid = ("-t_srs", _CRS, "-tr", _RES, _RES, "-te", *map(str, made.bounds), "-r", "bilinear")
-    warper = (*gdal("gdalwarp"), "-rpc", "-to", f"RPC_DEM={dem}", "-et", "0.125", "-multi", "-wo", "NUM_THREADS=2")
+    warper = (
+        *gdal("gdalwarp"),
+        "-rpc",
+        "-to",
+        f"RPC_DEM={dem}",
+        "-et",
+        "0.125",
+        "-multi",
+        "-wo",
+        "NUM_THREADS=2",
+    )
     commands: dict[str, Command] = {
         "pano rpc": pano("pano rpc"),
         "gdalwarp": [*warper, *grid, *_AS_COG, image, maps["gdalwarp"]],

@@ -53,7 +53,17 @@ def _compare(name: str, folder: Path, runs: int, goals: Goals) -> None:
     pano += ["--size", f"{size[0]}x{size[1]}", "--encoder-preset", "ultrafast", "--crf", "23", "-o", ours]
     v360 = f"v360={kind.format(view.removesuffix('angular'))}:iv_fov=190:interp=linear"
     v360 += f":h_fov={hfov}:v_fov={vfov}:w={size[0]}:h={size[1]}"
-    ffmpeg: list[str | Path] = [peer("ffmpeg", "ffmpeg"), "-nostdin", "-y", "-i", clip, "-vf", v360, "-c:v", "libx264"]
+    ffmpeg: list[str | Path] = [
+        peer("ffmpeg", "ffmpeg"),
+        "-nostdin",
+        "-y",
+        "-i",
+        clip,
+        "-vf",
+        v360,
+        "-c:v",
+        "libx264",
+    ]
     ffmpeg += ["-preset", "ultrafast", "-crf", "23", theirs]
     timed(pano)  # may compile
     costs = side_by_side({"pano": pano, "ffmpeg": ffmpeg}, runs, {"pano": ours, "ffmpeg": theirs})

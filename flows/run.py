@@ -16,7 +16,7 @@ from pano_ops.jobs.heights import measure_roll
 from pano_ops.jobs.mapping import MapRun
 from pano_ops.jobs.preparing import Roll
 from pano_ops.jobs.report import report_run
-from pano_ops.jobs.runner import Runner, patiently
+from pano_ops.jobs.runner import FRAMES_TOGETHER, Runner, patiently
 from pano_ops.jobs.work import key_of
 from pano_ops.stages.plan import MapOptions
 from pano_ops.surfaces.grid import Grid
@@ -91,7 +91,9 @@ def _report(plan: Plan, roll: Roll, made: tuple[Path, Grid] | None, heights: str
 
 def _write_catalogue(plan: Plan, run: MapRun) -> None:
     catalogue = patiently(_catalogue_of, plan, run)
-    patiently(catalogue.finish, run.runner.all(Entry.write, catalogue.entries, "Cataloguing"))
+    patiently(
+        catalogue.finish, run.runner.all(Entry.write, catalogue.entries, "Cataloguing", FRAMES_TOGETHER)
+    )
 
 
 def _catalogue_of(plan: Plan, run: MapRun) -> Catalogue:
@@ -103,7 +105,7 @@ def _catalogue_of(plan: Plan, run: MapRun) -> Catalogue:
     ]
     products = []
     for sheet in run.sheets:
-        own = [sources[number - 1] for number in sorted(sheet.names)]
+        own = [sources[number - 1] for number in sheet.numbers]
         name = sheet.path.stem if sheet.path == plan.output.path else sheet.path.stem.rpartition("_")[0]
         key = key_of("item", sheet.key, [(one.fingerprint, one.accuracy, one.datetime) for one in own])
         products.append(Product(name, sheet.path, key, [source.name for source in own], run.error))

@@ -79,6 +79,9 @@ def forgo() -> None:
 def _serve() -> None:
     answer = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # whatever a plug-in prints is not our address
+    # One transaction for each event would keep a whole core busy beside a job of small frames.
+    for service in ("TASK_RUN_RECORDER", "EVENT_PERSISTER"):
+        os.environ.setdefault(f"PREFECT_SERVER_SERVICES_{service}_BATCH_SIZE", "200")
     gc.disable()  # importing makes many objects and no garbage
     import uvicorn
     from prefect.server.api.server import create_app

@@ -77,7 +77,10 @@ class Output:
             ) from None
         finally:
             if scratch:
-                shutil.rmtree(scratch, ignore_errors=True)
+                try:
+                    scratch.rmdir()
+                except OSError:
+                    shutil.rmtree(scratch, ignore_errors=True)
 
     def _replace(self, scratch: Path) -> None:
         """Files cannot all change at once. In this order, no output ever lies beside another's sidecar."""

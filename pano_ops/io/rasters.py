@@ -98,6 +98,7 @@ class Raster:
     def read(self, level: int, window: Window) -> Pixels:
         # Direct reading takes only the wanted part of each strip.
         settings = {"GTIFF_DIRECT_IO": "YES" if self.is_plain_strips else "NO"}
+        settings["GDAL_GEOREF_SOURCES"] = "NONE"  # looking its CRS up takes longer than reading a block
         if not self.needs_sidecars:  # in object storage, each look for one is a request
             settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
         with opened(self.path, **settings) as dataset:

@@ -5,8 +5,8 @@ A frame keeps the gains that it was first given, so that a new one changes only 
 
 import hashlib
 import io
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,15 @@ from pano_ops.arrays import Window
 from pano_ops.errors import InputError
 from pano_ops.jobs.canvas import PlacedFrame, canvas_key
 from pano_ops.jobs.context import JobContext
+from pano_ops.jobs.runner import FRAMES_TOGETHER, Runner, patiently
 from pano_ops.jobs.work import Work, key_of
-from pano_ops.mosaic.guides import Guide, planned
+from pano_ops.mosaic.blend import Blend, GuideOrder
+from pano_ops.mosaic.guides import Guide
 from pano_ops.mosaic.plan import TILE, Canvas
-from pano_ops.mosaic.sketch import Sketch, sketched
+from pano_ops.mosaic.sketch import Sketch, sketched, window_of
 from pano_ops.mosaic.tile import Style
 
-LATEST_PLAN = key_of("plan")
+LATEST_PLAN = key_of("blend")
 
 
 def sketch_key(canvas: Canvas, factor: int, placed: PlacedFrame) -> str:
@@ -35,27 +37,39 @@ def save_sketch(context: JobContext, canvas: Canvas, factor: int, placed: Placed
 
 
 def plan_blend(
-    work: Work, style: Style, factor: int, sketches: Sequence[str]
-) -> list[tuple[str, dict[str, str]]]:
-    """For each sketch: the name of its guide, and a digest of the part of that in each tile."""
-    key, latest = key_of("plan", sketches, style.balance, style.feather_px), work.record(LATEST_PLAN) or {}
-    earlier, present = latest.get("guides", {}), work.names()
-    if latest.get("key") != key or not all(name in present for name, _ in earlier.values()):
-        kept = [
-            earlier[name][0] if name in earlier and earlier[name][0] in present else None for name in sketches
-        ]
-        held = [read_guide(work, name).gains if name else None for name in kept]
-        loaded = [Sketch(**_unpacked(work, name)) for name in sketches]
-        earlier = {}
-        for name, guide in zip(
-            sketches, planned(factor, style.balance, style.feather_px, loaded, held), strict=True
-        ):
-            digests = {tile_name(tile): _digest(guide, tile) for tile in _tiles_of(guide)}
-            earlier[name] = [key_of("guide", name, digests), digests]
-            if earlier[name][0] not in present:
-                work.put(earlier[name][0], _packed(guide))
-        work.put_record(LATEST_PLAN, {"key": key, "guides": earlier})
-    return [(earlier[name][0], earlier[name][1]) for name in sketches]
+    work: Work, runner: Runner, style: Style, factor: int, sketches: Sequence[str], places: Sequence[Window]
+) -> list[str]:
+    """The name of each sketch's guide. The workers do all but solve for the gains."""
+    key = key_of("plan", sketches, style.balance, style.feather_px)
+    latest = patiently(work.record, LATEST_PLAN) or {}
+    if latest.get("key") == key and patiently(work.names).issuperset(latest["guides"]):
+        return list(latest["guides"])
+    earlier = latest.get("terms", {}) if style.balance else {}
+    blend = Blend(
+        factor,
+        style,
+        [window_of(place, factor) for place in places],
+        [partial(_read_sketch, work, name) for name in sketches],
+        partial(runner.all, together=FRAMES_TOGETHER),
+        {index: np.array(earlier[name]) for index, name in enumerate(sketches) if name in earlier},
+    )
+    orders = list(zip(sketches, blend.orders(), strict=True))
+    guides = runner.all(partial(_save_guide, work), orders, "Feathering seams", FRAMES_TOGETHER)
+    terms = {sketches[index]: own.tolist() for index, own in blend.terms.items()}
+    patiently(work.put_record, LATEST_PLAN, {"key": key, "guides": guides, "terms": terms})
+    return guides
+
+
+def _save_guide(work: Work, item: tuple[str, GuideOrder]) -> str:
+    guide = item[1].guide()
+    name = key_of("guide", item[0], digests := _digests(guide))
+    work.put(name, _packed(guide))
+    work.put_record(digests_key(name), digests)
+    return name
+
+
+def _read_sketch(work: Work, name: str) -> Sketch:
+    return Sketch(**_unpacked(work, name))
 
 
 @lru_cache(maxsize=32)
@@ -64,16 +78,23 @@ def read_guide(work: Work, name: str) -> Guide:
     return Guide(parts["window"], parts["factor"], parts.get("gains"), parts.get("depth"))
 
 
-def latest_guides(work: Work) -> list[str]:
-    return [name for name, _ in (work.record(LATEST_PLAN) or {}).get("guides", {}).values()]
+def digests_key(guide: str) -> str:
+    return key_of("digests", guide)
+
+
+@lru_cache(maxsize=256)
+def digests_of(work: Work, guide: str) -> Mapping[str, str]:
+    """For each tile, by its name: what stands for the guide's part in it."""
+    return work.record(digests_key(guide)) or _digests(read_guide(work, guide))
 
 
 def tile_name(tile: Window) -> str:
     return f"{tile.left // TILE},{tile.top // TILE}"
 
 
-def _tiles_of(guide: Guide) -> list[Window]:
-    return list(Window(*(edge * guide.factor for edge in guide.window)).blocks(TILE, TILE))
+def _digests(guide: Guide) -> dict[str, str]:
+    tiles = Window(*(edge * guide.factor for edge in guide.window)).blocks(TILE, TILE)
+    return {tile_name(tile): _digest(guide, tile) for tile in tiles}
 
 
 def _digest(guide: Guide, tile: Window) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn, TypeVar
 
 from pano_ops.arrays import Window
-from pano_ops.errors import InputError, StorageError
+from pano_ops.errors import InputError, StorageError, forgiving
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io.maps.sheet_index import write_index
 from pano_ops.io.maps.write import sources_path
@@ -20,10 +20,20 @@ from pano_ops.jobs.frames import crs_for, measured, reach_key
 from pano_ops.jobs.leftovers import STORES, remove_own, remove_reports, remove_sheets, remove_stores
 from pano_ops.jobs.mending import lost_among
 from pano_ops.jobs.preparing import Roll
-from pano_ops.jobs.runner import patiently
-from pano_ops.jobs.tiles import SheetOrder, Tiling, save_tile, write_sheet
+from pano_ops.jobs.runner import FRAMES_TOGETHER, patiently
+from pano_ops.jobs.tiles import (
+    GROUP,
+    Part,
+    Sheet,
+    SheetOrder,
+    Stock,
+    remove_stale,
+    save_tile,
+    stock_of,
+    write_sheet,
+)
 from pano_ops.jobs.work import key_of
-from pano_ops.mosaic.plan import TILE, MosaicPlan
+from pano_ops.mosaic.plan import TILE, Canvas
 from pano_ops.stages.plan import MapOptions, Reach, plan_mosaic
 from pano_ops.stages.write.expected_error import error_path, write_errors
 from pano_ops.surfaces.grid import Grid
@@ -70,16 +80,18 @@ class _Mended(Exception):
 
 @dataclass
 class MapRun:
-    """``done`` counts what was made and what was reused. ``sheets`` are kept without their tiles."""
+    """``done`` counts what was made and what was reused. Nothing here is kept for each tile."""
 
     roll: Roll
     output: MapOutput
     done: Counter[str] = field(default_factory=Counter)
-    sheets: list[SheetOrder] = field(default_factory=list)
+    sheets: list[Sheet] = field(default_factory=list)
     error: Path | None = None
-    _tiling: Tiling = field(init=False)
+    _whole: Part = field(init=False)
     _pieces: set[str] = field(default_factory=set)
-    _made_now: set[str] = field(default_factory=set)
+    _warped: dict[Window, int] = field(default_factory=dict)
+    _stale: set[Window] = field(default_factory=set)
+    _written_now: set[str] = field(default_factory=set)
     _mended: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -89,15 +101,15 @@ class MapRun:
         """Damage can show as late as a frame's last tile; then the map is planned again."""
         while True:
             with suppress(_Mended):
-                self._tiling = self._planned()
-                return self._warp(self._tiling)
+                self._whole = self._planned()
+                return self._warp(self._whole)
 
     def write(self) -> tuple[Path, Grid]:
         """The map, or the index of its sheets; and its grid."""
         while True:
-            canvas = self._tiling.plan.canvas
+            canvas = self._whole.canvas
             with suppress(_Mended):
-                return self._written(self._tiling), canvas.grid.part(canvas.window)
+                return self._written(self._whole), canvas.grid.part(canvas.window)
             self.warp()
 
     def write_error(self, grid: Grid) -> None:
@@ -137,66 +149,94 @@ class MapRun:
         if not roll.set_aside:
             of_frames = (name for frame in roll.frames for name in frame.pieces)
             context.work.keep_only({STORES, *self._pieces, *pieces, *roll.pieces, *of_frames})
+            stale = [group for group in self._whole.parts(GROUP) if group.window in self._stale]
+            self.runner.all(partial(remove_stale, context.work), stale, "Tidying")
 
-    def _planned(self) -> Tiling:
+    def _planned(self) -> Part:
         roll, options = self.roll, self.output.options
         crs, reaches, self._pieces = placed_on_map(roll, options)
         plan = plan_mosaic(reaches, crs, options, MOST_PIXELS)
-        return self._guided(
-            plan, list(map(PlacedFrame, roll.frames, plan.places, (r.highest_m for r in reaches)))
-        )
+        frames = [PlacedFrame(roll.frames[at], plan.places[at], reaches[at].highest_m) for at in plan.shown]
+        if plan.sketch_factor:
+            frames = self._guided(plan.canvas, plan.sketch_factor, frames)
+        numbers = (index + 1 for index in plan.shown)
+        return Part(plan.canvas, plan.canvas.window, dict(zip(numbers, frames, strict=True)))
 
-    def _guided(self, plan: MosaicPlan, frames: list[PlacedFrame]) -> Tiling:
-        context, canvas = self.context, plan.canvas
-        if not (factor := plan.sketch_factor):
-            return Tiling(plan, frames, {})
-        shown, present = [frames[index] for index in plan.shown], patiently(context.work.names)
-        names = [blending.sketch_key(canvas, factor, placed) for placed in shown]
-        missing = [placed for placed, name in zip(shown, names, strict=True) if name not in present]
-        results = self.runner.each(
-            partial(blending.save_sketch, context, canvas, factor), missing, "Sketching frames"
-        )
+    def _guided(self, canvas: Canvas, factor: int, frames: list[PlacedFrame]) -> list[PlacedFrame]:
+        context, present = self.context, patiently(self.context.work.names)
+        names = [blending.sketch_key(canvas, factor, placed) for placed in frames]
+        missing = [placed for placed, name in zip(frames, names, strict=True) if name not in present]
+        sketch = partial(blending.save_sketch, context, canvas, factor)
+        results = self.runner.each(sketch, missing, "Sketching frames", FRAMES_TOGETHER)
         if failures := _failures(missing, results):
             self._mend(failures[0][1], [], [[placed] for placed, _ in failures])
-        planning = partial(blending.plan_blend, context.work, canvas.style, factor)
-        (guides,) = self.runner.each(planning, [names], "Planning seams")
-        if isinstance(guides, InputError):
-            self._mend(guides, [*names, *patiently(blending.latest_guides, context.work)])
-        self._pieces.update([blending.LATEST_PLAN, *names, *(name for name, _ in guides)])
-        for index, (name, _) in zip(plan.shown, guides, strict=True):
-            frames[index] = replace(frames[index], guide=name)
-        return Tiling(plan, frames, {index: own for index, (_, own) in zip(plan.shown, guides, strict=True)})
+        with forgiving() as fault:
+            places = [placed.window for placed in frames]
+            guides = blending.plan_blend(context.work, self.runner, canvas.style, factor, names, places)
+        if fault.error:
+            self._mend(fault.error, names)
+        self._pieces.update([blending.LATEST_PLAN, *names, *guides, *map(blending.digests_key, guides)])
+        return [replace(placed, guide=name) for placed, name in zip(frames, guides, strict=True)]
 
-    def _warp(self, tiling: Tiling) -> None:
-        keys = {order.key for order, _ in tiling.orders()}
-        absent = keys - patiently(self.context.work.names)
-        orders = (order for order, _ in tiling.orders() if order.key in absent)
-        save = partial(save_tile, self.context, tiling.plan.canvas)
-        saved = self.runner.stream(save, orders, len(absent), "Warping tiles", _TILES_TOGETHER)
-        failures = [(order, why) for _, order, why in saved if isinstance(why, InputError)]
-        self._made_now |= absent
+    def _warp(self, whole: Part) -> None:
+        stocks = self._stocks(whole)
+        absent = (
+            tile
+            for group in whole.parts(GROUP)
+            if (missing := stocks[group.window].missing)
+            for at, tile in enumerate(group.parts(TILE))
+            if missing >> at & 1
+        )
+        count = sum(stock.missing.bit_count() for stock in stocks.values())
+        saved = self.runner.stream(
+            partial(save_tile, self.context), absent, count, "Warping tiles", _TILES_TOGETHER
+        )
+        # One of each kind is enough to find what is damaged.
+        failures = {tuple(tile.frames): (tile, why) for _, tile, why in saved if isinstance(why, InputError)}
+        for window, stock in stocks.items():
+            self._warped[window] = self._warped.get(window, 0) | stock.missing
         if failures:
-            guides = {one.guide for tile, _ in failures for one in tile.frames if one.guide}
-            self._mend(failures[0][1], sorted(guides), [tile.frames for tile, _ in failures])
-        self._count("tiles", "warped", keys)
+            groups = [list(tile.frames.values()) for tile, _ in failures.values()]
+            self._mend(next(iter(failures.values()))[1], _guides_of(groups), groups)
+        warped = sum(min(self._warped[window].bit_count(), stock.tiles) for window, stock in stocks.items())
+        self.done["tiles warped"] = warped
+        self.done["tiles reused"] = sum(stock.tiles for stock in stocks.values()) - warped
+        self._stale = {window for window, stock in stocks.items() if stock.has_stale}
 
-    def _written(self, tiling: Tiling) -> Path:
-        """Sheets are named by their contents, and the index goes last."""
-        output, context, canvas = self.output, self.context, tiling.plan.canvas
+    def _stocks(self, whole: Part) -> dict[Window, Stock]:
+        count, stocks = sum(1 for _ in whole.parts(GROUP)), {}
+        take = partial(stock_of, self.context.work)
+        for _, group, stock in self.runner.stream(take, whole.parts(GROUP), count, "Checking saved tiles", 8):
+            if isinstance(stock, InputError):
+                self._mend(stock, _guides_of([list(group.frames.values())]))
+            stocks[group.window] = stock
+            self._pieces.add(group.folder())
+        return stocks
+
+    def _written(self, whole: Part) -> Path:
+        """The index goes last."""
+        output, context, canvas = self.output, self.context, whole.canvas
         side = output.sheet_side(canvas.window.area)
-        blocks = [block for block, _ in tiling.plan.tiles(side)] if side else [canvas.window]
-        orders = (self._sheet(tiling, block, side) for block in blocks)
+        count = sum(1 for _ in whole.parts(side)) if side else 1
+        orders = (self._sheet(part, side) for part in (whole.parts(side) if side else [whole]))
         sheets, failures = {}, []
-        for at, sheet, result in self.runner.stream(
-            partial(write_sheet, context, canvas), orders, len(blocks), "Writing sheets"
+        for at, order, sheet in self.runner.stream(
+            partial(write_sheet, context), orders, count, "Writing sheets"
         ):
-            sheets[at] = replace(sheet, tiles={})
-            self._made_now.update([sheet.key] if result is True else [])
-            failures += _failures([sheet], [result])
+            if isinstance(sheet, InputError):
+                failures.append((order.part, sheet))
+            else:
+                sheets[at] = sheet
+                self._written_now.update([sheet.key] if sheet.is_new else [])
         if failures:
-            self._mend(failures[0][1], [key for sheet, _ in failures for key, _ in sheet.tiles.values()])
+            self._mend(
+                failures[0][1],
+                [name for part, _ in failures for name in patiently(part.pieces, context.work)],
+            )
         self.sheets = [sheets[at] for at in sorted(sheets)]
-        self._count("files", "written", {sheet.key for sheet in self.sheets})
+        self._pieces |= (keys := {sheet.key for sheet in self.sheets})
+        self.done["files written"] = len(keys & self._written_now)
+        self.done["files reused"] = len(keys - self._written_now)
         if not side:
             return output.path
         self._pieces.add(key := key_of("made", [sheet.key for sheet in self.sheets]))
@@ -208,27 +248,11 @@ class MapRun:
             patiently(context.work.mark_made, key, output.index)
         return output.index
 
-    def _sheet(self, tiling: Tiling, block: Window, side: int | None) -> SheetOrder:
-        output, canvas, frames = self.output, tiling.plan.canvas, self.roll.frames
-        window = block.overlap(canvas.window)
-        tiles = {
-            order.window: (order.key, tuple(index + 1 for index in images))
-            for order, images in tiling.orders(window)
-        }
-        names = {index + 1: Path(frames[index].image).name for index in tiling.plan.images_in(window)}
-        legend = sorted(names.items()) if canvas.style.sources else None
-        key = key_of(
-            "made", [key for key, _ in tiles.values()], window, output.compress, legend, output.path.name
-        )
-        path = output.path
-        if side:
-            path = output.sheets_folder / f"{block.left // side}_{block.top // side}_{key[-12:]}.tif"
-        return SheetOrder(key, path, window, tiles, names, frames[0].layout, output.compress)
-
-    def _count(self, what: str, how: str, keys: set[str]) -> None:
-        count = len(keys & self._made_now)
-        self.done[f"{what} {how}"], self.done[f"{what} reused"] = count, len(keys) - count
-        self._pieces |= keys
+    def _sheet(self, part: Part, side: int | None) -> SheetOrder:
+        output, (left, top, _, _) = self.output, part.window
+        path = output.sheets_folder / f"{left // side}_{top // side}" if side else output.path
+        part = replace(part, window=part.window.overlap(part.canvas.window))
+        return SheetOrder(part, path, not side, self.roll.frames[0].layout, output.compress, output.path.name)
 
     def _mend(
         self, error: InputError, pieces: Sequence[str], groups: Sequence[Sequence[PlacedFrame]] = ()
@@ -274,7 +298,7 @@ def placed_on_map(roll: Roll, options: MapOptions) -> tuple[str, list[Reach], se
     else:
         crs = runner.one(partial(crs_for, context, options), roll.frames[0], "Choosing a CRS")
     results = runner.each(
-        partial(measured, context, crs, options.needs_heights), roll.frames, "Placing frames"
+        partial(measured, context, crs, options.needs_heights), roll.frames, "Placing frames", FRAMES_TOGETHER
     )
     of_map = replace(roll.wording, keys={**roll.wording.keys, "crs": "output.crs"})
     roll.lose({f.name: InputError(of_map.of(str(why))) for f, why in _failures(roll.frames, results)})
@@ -284,3 +308,7 @@ def placed_on_map(roll: Roll, options: MapOptions) -> tuple[str, list[Reach], se
 
 def _failures(items: Sequence[Item], results: Sequence[object]) -> list[tuple[Item, InputError]]:
     return [(item, one) for item, one in zip(items, results, strict=True) if isinstance(one, InputError)]
+
+
+def _guides_of(groups: Sequence[Sequence[PlacedFrame]]) -> list[str]:
+    return sorted({placed.guide for group in groups for placed in group if placed.guide})

@@ -14,7 +14,7 @@ from pano_ops.jobs.groups import groups_of
 from pano_ops.jobs.mending import despite_damage
 from pano_ops.jobs.observations import BlockFrame, observed_for_block
 from pano_ops.jobs.photos import box_key, boxes_of, examined_box, photo_key, with_record
-from pano_ops.jobs.runner import Runner, patiently
+from pano_ops.jobs.runner import FRAMES_TOGETHER, Runner, patiently
 from pano_ops.jobs.scans import FrameOrder, Scan, make_store, scan_of
 from pano_ops.stages import checks
 from pano_ops.stages.cameras import failed
@@ -61,7 +61,9 @@ class Roll:
         orders = [one for one in examined.values() if isinstance(one, FrameOrder)]
         results: dict[str, Any] = dict.fromkeys(order.name for order in orders)
         if patiently(context.work.names):
-            saved = self.runner.each(partial(_saved, context, observe), orders, "Checking saved work")
+            saved = self.runner.each(
+                partial(_saved, context, observe), orders, "Checking saved work", FRAMES_TOGETHER
+            )
             results = {
                 name: one if isinstance(one, tuple) else None
                 for name, one in zip(results, saved, strict=True)
@@ -150,9 +152,10 @@ class Roll:
         ]
         results: dict[str, SolvedFrame | InputError] = {}
         solved, prefixes = [], []
-        for order, made in zip(
-            orders, self.runner.each(partial(_adjusted, context), orders, "Adjusting"), strict=True
-        ):
+        adjusted = replace(self.runner, may_spread=True).each(
+            partial(_adjusted, context), orders, "Adjusting"
+        )
+        for order, made in zip(orders, adjusted, strict=True):
             if isinstance(made, InputError):
                 if is_whole:
                     raise made
@@ -166,7 +169,7 @@ class Roll:
                     prefixes.append(order.prefix)
                 elif not one.outline:
                     results[one.frame.name] = InputError(record)
-        checked = self.runner.each(partial(with_camera, context), solved, "Checking cameras")
+        checked = self.runner.each(partial(with_camera, context), solved, "Checking cameras", FRAMES_TOGETHER)
         for (scan, *_), frame, prefix in zip(solved, checked, prefixes, strict=True):
             results[scan.order.name] = (
                 frame if isinstance(frame, InputError) else replace(frame, block=prefix)

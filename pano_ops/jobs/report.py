@@ -24,6 +24,7 @@ from pano_ops.io.text.cells import as_text
 from pano_ops.jobs.context import JobContext
 from pano_ops.jobs.frames import SolvedFrame, pyramid_of
 from pano_ops.jobs.preparing import Roll
+from pano_ops.jobs.runner import FRAMES_TOGETHER
 from pano_ops.jobs.scans import FrameOrder
 from pano_ops.jobs.work import key_of
 from pano_ops.report.entry import MOST_DETAILED, Entry, Summary, by_need, without_folders
@@ -70,7 +71,9 @@ def report_run(
     subjects = {o.name: _Subject(o, ready.get(o.name), roll.set_aside.get(o.name)) for o in orders}
     listed = {
         one.entry.name: one
-        for one in roll.runner.all(partial(_listed, context), [*subjects.values()], "Listing frames")
+        for one in roll.runner.all(
+            partial(_listed, context), [*subjects.values()], "Listing frames", FRAMES_TOGETHER
+        )
     }
     entries = [one.entry for one in listed.values()]
     worst = [entry.name for entry in by_need(entries) if listed[entry.name].has_camera][:MOST_DETAILED]

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import operator
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -22,7 +23,10 @@ log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+FRAMES_TOGETHER = 8  # in one task of a cluster, for steps that take a fraction of a second
+
 _MOST_TRACKED = 256
+_STEPS_TOGETHER = 4
 _POLL_S = 0.02
 _IN_FLIGHT_PER_THREAD = 4
 _RECOUNT_S = 5.0  # of the workers, which may come and go
@@ -55,10 +59,12 @@ class Runner:
     """Without a ``client`` of a Dask cluster, tasks run on this process's threads.
 
     ``track`` runs one stage of one named item, so that an orchestrator can show and retry it.
+    Tasks that are fewer than a cluster's workers share their own steps out, if they ``may_spread``.
     """
 
     client: Any = None
     track: Callable[[str, str, Callable[[], Any]], Any] = _untracked
+    may_spread: bool = False
 
     def one(self, function: Callable[[Item], Result], item: Item, label: str) -> Result:
         return self.all(function, [item], label)[0]
@@ -154,13 +160,14 @@ class Runner:
         while done < count:
             progress.report(label, done / count)
             if time.monotonic() > asked_at + _RECOUNT_S:
-                threads, asked_at = self._threads(), time.monotonic()
+                workers, asked_at = self.client.nthreads(), time.monotonic()
+                threads, spreads = sum(workers.values()), self.may_spread and len(workers) > count
                 most = _IN_FLIGHT_PER_THREAD * max(threads, 4)
             while running.count() < most and sent < count:
                 # Tasks shrink towards the end, so that the workers finish together.
                 own = list(islice(items, min(max((count - sent) // most, 1), together)))
                 future = self.client.submit(
-                    _Remote(function, threads // count, [item for _, item in own]), pure=False
+                    _Remote(function, threads // count, [item for _, item in own], spreads), pure=False
                 )
                 sent_as[future.key], sent = own, sent + len(own)
                 running.add(future)
@@ -201,12 +208,22 @@ def _attempt(function: Callable[[Item], Result], threads: int, item: Item) -> Re
 class _Remote:
     """Opaque to Dask, and brings the worker's notes and warnings back with the results."""
 
-    def __init__(self, function: Callable[[Any], Any], threads: int, items: Sequence[Any]) -> None:
-        self._function, self._threads, self._items = function, threads, items
+    def __init__(
+        self, function: Callable[[Any], Any], threads: int, items: Sequence[Any], spreads: bool = False
+    ) -> None:
+        self._function, self._threads, self._items, self._spreads = function, threads, items, spreads
 
     def __call__(self) -> tuple[list[Any], list[tuple[int, str]]]:
-        with _notes() as notes:
+        with _notes() as notes, parallel.spreading(_spread if self._spreads else None):
             return [_attempt(self._function, self._threads, item) for item in self._items], notes
+
+
+def _spread(calls: Sequence[Callable[[], Any]], label: str) -> list[Any]:
+    """The task gives its own thread up meanwhile, so that its worker takes part."""
+    from distributed import worker_client
+
+    with worker_client() as client:
+        return Runner(client).all(operator.call, calls, label, _STEPS_TOGETHER)
 
 
 @contextmanager

@@ -1,9 +1,13 @@
-"""A job's tiles: warped one by one into its saved work, and joined from there into sheets."""
+"""A job's tiles: warped one by one into its saved work, and joined from there into sheets.
 
-from collections.abc import Iterator, Mapping, Sequence
+Only workers name tiles. They lie in a folder for each group, so that no listing grows with the map.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numcodecs import Zstd
@@ -11,7 +15,7 @@ from numcodecs import Zstd
 from pano_ops.arrays import Window
 from pano_ops.errors import InputError
 from pano_ops.io.maps.write import Map, files_of
-from pano_ops.jobs.blending import read_guide, tile_name
+from pano_ops.jobs.blending import digests_of, read_guide, tile_name
 from pano_ops.jobs.canvas import PlacedFrame, canvas_key
 from pano_ops.jobs.context import JobContext
 from pano_ops.jobs.work import Work, key_of
@@ -19,74 +23,123 @@ from pano_ops.mosaic.plan import TILE, Canvas, MosaicPlan
 from pano_ops.mosaic.tile import Tile, blank, painted
 from pano_ops.raster.pyramid import Layout
 
+GROUP = 8 * TILE
+
 _CODEC = Zstd(level=1, checksum=True)
 
 
 @dataclass(frozen=True)
-class TileOrder:
-    key: str
+class Part:
+    """A window of the canvas, with the frames that reach it by their numbers in the job."""
+
+    canvas: Canvas
     window: Window
-    frames: tuple[PlacedFrame, ...]
+    frames: Mapping[int, PlacedFrame]
+
+    def parts(self, side: int) -> Iterator["Part"]:
+        """Each square that any frame reaches."""
+        numbers, frames = list(self.frames), list(self.frames.values())
+        plan = MosaicPlan(self.canvas, [placed.window for placed in frames])
+        for square, images in plan.tiles(side, self.window):
+            yield Part(self.canvas, square, {numbers[index]: frames[index] for index in images})
+
+    def folder(self) -> str:
+        """That of the group in which it starts."""
+        return key_of("tiles", canvas_key(self.canvas), self.window.left // GROUP, self.window.top // GROUP)
+
+    def piece(self, work: Work) -> str:
+        """A tile's name in the saved work."""
+        name = tile_name(self.window)
+        parts = [
+            (placed.frame.key, placed.window, placed.guide and digests_of(work, placed.guide).get(name))
+            for placed in self.frames.values()
+        ]
+        key = key_of("tile", canvas_key(self.canvas), self.canvas.style, self.window, parts)
+        return f"{self.folder()}/{key}"
+
+    def pieces(self, work: Work) -> list[str]:
+        return [tile.piece(work) for tile in self.parts(TILE)]
+
+
+class Stock(NamedTuple):
+    """Of a group's tiles. ``missing`` has a bit for each, in their order."""
+
+    tiles: int
+    missing: int
+    has_stale: bool
 
 
 @dataclass(frozen=True)
 class SheetOrder:
-    """``tiles`` has each tile's key, and the numbers in ``names`` of its frames."""
+    """Of a map in one file, which is ``path``; or of a sheet, whose name starts with that."""
+
+    part: Part
+    path: Path
+    is_whole: bool
+    layout: Layout
+    compress: str
+    map_name: str
+
+
+class Sheet(NamedTuple):
+    """``numbers`` are those of its frames."""
 
     key: str
     path: Path
     window: Window
-    tiles: Mapping[Window, tuple[str, tuple[int, ...]]]
-    names: Mapping[int, str]
-    layout: Layout
-    compress: str
+    numbers: list[int]
+    is_new: bool
 
 
-@dataclass(frozen=True)
-class Tiling:
-    """A plan with its frames. ``digests`` stand for each frame's gains and seams in each tile."""
-
-    plan: MosaicPlan
-    frames: Sequence[PlacedFrame]
-    digests: Mapping[int, Mapping[str, str]]
-
-    def orders(self, within: Window | None = None) -> Iterator[tuple[TileOrder, list[int]]]:
-        canvas = self.plan.canvas
-        for tile, images in self.plan.tiles(within=within):
-            frames = tuple(self.frames[index] for index in images)
-            digests = (self.digests.get(index, {}).get(tile_name(tile)) for index in images)
-            parts = [(one.frame.key, one.window, digest) for one, digest in zip(frames, digests, strict=True)]
-            yield (
-                TileOrder(key_of("tile", canvas_key(canvas), canvas.style, tile, parts), tile, frames),
-                images,
-            )
+def stock_of(work: Work, group: Part) -> Stock:
+    present, wanted = work.names(group.folder()), group.pieces(work)
+    missing = sum(1 << at for at, name in enumerate(wanted) if name not in present)
+    return Stock(len(wanted), missing, not present.issubset(wanted))
 
 
-def save_tile(context: JobContext, canvas: Canvas, order: TileOrder) -> None:
-    views = {number: placed.view(context, canvas) for number, placed in enumerate(order.frames, 1)}
-    guides = [read_guide(context.work, placed.guide) for placed in order.frames if placed.guide]
-    values, valid, source = painted(views, order.window, order.frames[0].frame.layout, canvas.style, guides)
+def remove_stale(work: Work, group: Part) -> None:
+    work.keep_only(group.pieces(work), group.folder())
+
+
+def save_tile(context: JobContext, tile: Part) -> None:
+    canvas, frames = tile.canvas, list(tile.frames.values())
+    views = {number: placed.view(context, canvas) for number, placed in enumerate(frames, 1)}
+    guides = [read_guide(context.work, placed.guide) for placed in frames if placed.guide]
+    values, valid, source = painted(views, tile.window, frames[0].frame.layout, canvas.style, guides)
     parts = [values, np.packbits(valid), *([] if source is None else [source])] if valid.any() else []
-    context.work.put(order.key, _CODEC.encode(b"".join([b"\0" * 8, *(part.tobytes() for part in parts)])))
+    content = b"".join([b"\0" * 8, *(part.reshape(-1).data for part in parts)])
+    context.work.put(tile.piece(context.work), _CODEC.encode(content))
 
 
-def write_sheet(context: JobContext, canvas: Canvas, order: SheetOrder) -> bool:
-    """Whether it had to be written."""
-    files = files_of(order.path, canvas.grid.crs, canvas.style.sources)
-    if context.work.is_made(order.key, *files):
-        return False
-    names = [order.names.get(number, "") for number in range(1, max(order.names, default=0) + 1)]
-    read = partial(_read_window, context.work, order, canvas.style.sources)
-    sheet = Map(canvas, order.window, order.layout, names, lambda window: partial(read, window))
-    sheet.write(order.path, order.compress, context.overwrite, context.identity)
-    context.work.mark_made(order.key, *files)
-    return True
+def write_sheet(context: JobContext, order: SheetOrder) -> Sheet:
+    """Sheets are named by their contents."""
+    work, canvas, window = context.work, order.part.canvas, order.part.window
+    tiles = {tile.window: (tile.piece(work), tuple(tile.frames)) for tile in order.part.parts(TILE)}
+    images = {number: Path(placed.frame.image).name for number, placed in order.part.frames.items()}
+    legend = sorted(images.items()) if canvas.style.sources else None
+    key = key_of("made", [name for name, _ in tiles.values()], window, order.compress, legend, order.map_name)
+    path = order.path if order.is_whole else order.path.with_name(f"{order.path.name}_{key[-12:]}.tif")
+    files = files_of(path, canvas.grid.crs, canvas.style.sources)
+    if is_new := not work.is_made(key, *files):
+        names = [images.get(number, "") for number in range(1, max(images, default=0) + 1)]
+        read = partial(_read_window, work, order.layout, tiles, canvas.style.sources)
+        sheet = Map(canvas, window, order.layout, names, lambda window: partial(read, window))
+        sheet.write(path, order.compress, context.overwrite, context.identity)
+        work.mark_made(key, *files)
+    return Sheet(key, path, window, sorted(images), is_new)
 
 
-def _read_window(work: Work, order: SheetOrder, has_sources: bool, window: Window) -> Tile:
-    joined = blank(order.layout, window.shape, has_sources)
-    for block in filter(order.tiles.__contains__, window.blocks(TILE, TILE)):
-        if tile := _read_tile(work, order.layout, has_sources, *order.tiles[block]):
+def _read_window(
+    work: Work,
+    layout: Layout,
+    tiles: Mapping[Window, tuple[str, tuple[int, ...]]],
+    has_sources: bool,
+    window: Window,
+) -> Tile:
+    """``tiles`` has each one's piece, and the numbers of its frames."""
+    joined = blank(layout, window.shape, has_sources)
+    for block in filter(tiles.__contains__, window.blocks(TILE, TILE)):
+        if tile := _read_tile(work, layout, has_sources, *tiles[block]):
             if block == window:
                 return tile
             shared = block.overlap(window)

@@ -20,7 +20,7 @@ from typing import Any
 from pano_ops import __version__
 from pano_ops.errors import InputError
 from pano_ops.io.output import Output
-from pano_ops.io.paths import fingerprint, is_file, matching_in
+from pano_ops.io.paths import fingerprint, is_file, is_remote, matching_in
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +46,10 @@ def note_damage(path: Path) -> None:
 class Work:
     folder: Path
 
-    def names(self) -> set[str]:
-        return {path.name for path in matching_in(self.folder, "*") if _PIECE.fullmatch(path.name)}
+    def names(self, within: str = "") -> set[str]:
+        """A piece may be a folder of others, whose names then start with its own and a slash."""
+        found = (path.name for path in matching_in(self.folder / within if within else self.folder, "*"))
+        return {f"{within}/{name}" if within else name for name in found if _PIECE.fullmatch(name)}
 
     def get(self, name: str) -> bytes | None:
         try:
@@ -112,9 +114,15 @@ class Work:
     def mark_made(self, key: str, *paths: Path) -> None:
         self.put_record(key, list(map(fingerprint, paths)))
 
-    def keep_only(self, names: Collection[str]) -> None:
-        for name in self.names().difference(names):
-            (self.folder / name).unlink(missing_ok=True)
+    def keep_only(self, names: Collection[str], within: str = "") -> None:
+        for name in self.names(within).difference(names):
+            if not within and name.startswith("tiles-"):
+                self.keep_only((), name)
+                if not is_remote(self.folder):
+                    with suppress(OSError):  # another run is writing there
+                        (self.folder / name).rmdir()
+            else:
+                (self.folder / name).unlink(missing_ok=True)
 
     def _drop(self, name: str) -> None:
         note_damage(self.folder / name)

@@ -1,16 +1,18 @@
 """Exposure for a whole block: smooth gains under which the images agree wherever they overlap.
 
 The logarithm of an image's gain, in each band, is a gentle quadratic across the picture, plus a
-fall-off with the angle from the vertical that all the images share.
+fall-off with the angle from the vertical that all the images share. Its *terms* ``(7, band)`` are those
+numbers. Each overlap is weighed on its own, wherever its pixels are, and only a small matrix is passed on.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pano_ops.arrays import Array, Floats
-from pano_ops.mosaic.sketch import Sketch, filled
+from pano_ops.mosaic.sketch import Sketch
 from pano_ops.robust import cauchy, reweighted
 
 # How far each term may stray: the level; slopes and bend along the long side; the same across; twist.
@@ -21,116 +23,123 @@ _STEEPEST_FALL_OFF = 4.0
 _AGREEMENT = 0.03  # of one overlap as a whole, however many cells it has
 _OVERLAP_WORTH = 30.0
 _MOST_SAMPLES = 1500
-_MOST_LOG_GAIN = np.log(4.0)
+_MOST_LOG_GAIN = math.log(4.0)
+_WHOLE = (slice(None), slice(None))
 
 
-def gains(sketches: Sequence[Sketch], held: Sequence[Array | None]) -> list[Array]:
-    """For each sketch, ``(band, row, col)`` over all its cells. Those with ``held`` gains keep them."""
-    count, bands = len(sketches) * _TERMS + 1, len(sketches[0].values)
-    fall_off = _fall_off_of_sweeps(sketches)
-    sigmas = np.append(
-        np.tile(_SIGMAS, len(sketches)), _FALL_OFF_SIGMA if fall_off is None else _SWEEP_FALL_OFF_SIGMA
-    )
-    is_held = [gain is not None for gain in held]
-    sigmas[:-1][np.repeat(is_held, _TERMS)] = 1e-6
-    # A held image takes part as it will look, with no fall-off left to correct.
-    sketches = [
-        sketch
-        if gain is None
-        else replace(sketch, values=sketch.values * gain, quality=np.ones_like(sketch.quality))
-        for sketch, gain in zip(sketches, held, strict=True)
-    ]
-    prior = np.zeros((count, bands))
-    prior[-1] = fall_off or 0.0
-    terms = _solved(pairs, prior, sigmas) if (pairs := list(_overlaps(sketches))) else prior
-    logs = [_basis(sketch).T @ terms[_columns(index, count)] for index, sketch in enumerate(sketches)]
-    # The block keeps its mean brightness, so that as little as possible is clipped.
-    seen = [
-        log[sketch.valid.T].mean(axis=0)
-        for log, sketch in zip(logs, sketches, strict=True)
-        if sketch.valid.any()
-    ]
-    level = np.mean(seen, axis=0) if seen and not any(is_held) else 0.0
-    found = (
-        np.exp(np.clip(log - level, -_MOST_LOG_GAIN, _MOST_LOG_GAIN)).T.astype(np.float32) for log in logs
-    )
-    return [
-        filled(new, sketch.valid) if old is None else old
-        for new, old, sketch in zip(found, held, sketches, strict=True)
-    ]
+class Agreement(NamedTuple):
+    """The normal equations of one overlap, in the terms of an image and then those of the ``other``."""
+
+    other: int
+    normal: Floats
+    pull: Floats
 
 
-def _solved(pairs: Sequence[tuple[Array, Floats, Floats]], prior: Floats, sigmas: Floats) -> Floats:
-    from scipy.sparse import coo_array, diags_array
+class Evidence(NamedTuple):
+    """``middle`` is the mean of an image's basis. ``fall_offs`` are what each half of a sweep shows."""
+
+    agreements: list[Agreement]
+    bands: int
+    middle: Floats | None
+    fall_offs: tuple[float | None, ...]
+
+
+def evidence(sketch: Sketch, others: Iterable[tuple[int, Sketch]]) -> Evidence:
+    found = (Agreement(index, *one) for index, other in others if (one := _agreement(sketch, other)))
+    basis = _basis(sketch, _WHOLE)
+    middle = basis[:, sketch.valid].mean(axis=1) if sketch.valid.any() else None
+    fall_offs = _fall_offs(sketch, basis[-1]) if sketch.is_sweep else (None, None)
+    return Evidence(list(found), len(sketch.values), middle, fall_offs)
+
+
+def solved(new: Mapping[int, Evidence], held: Mapping[int, Floats]) -> dict[int, Floats]:
+    """The terms of the ``new`` images. Each of their overlaps is in the evidence once."""
+    from scipy.sparse import coo_array
     from scipy.sparse.linalg import spsolve
 
-    def solve(trust: Sequence[Floats]) -> tuple[Floats, list[Floats]]:
-        pull, entries = prior / sigmas[:, None] ** 2, []
-        for (columns, design, ratios), weights in zip(pairs, trust, strict=True):
-            weighted = design.T * weights * min(_OVERLAP_WORTH / len(weights), 1) / _AGREEMENT**2
-            pull[columns] += weighted @ ratios
-            entries.append(np.broadcast_arrays(weighted @ design, columns[:, None], columns))
-        values, rows, cols = (np.concatenate(parts, axis=None) for parts in zip(*entries, strict=True))
-        normal = coo_array((values, (rows, cols)), (len(prior),) * 2) + diags_array(1 / sigmas**2)
-        terms = spsolve(normal.tocsc(), pull).reshape(prior.shape)
-        return terms, [ratios - design @ terms[columns] for columns, design, ratios in pairs]
+    count, fall_off = len(new) * _TERMS + 1, _pooled([one.fall_offs for one in new.values()])
+    columns = {index: np.append(at * _TERMS + np.arange(_TERMS), count - 1) for at, index in enumerate(new)}
+    last = _FALL_OFF_SIGMA if fall_off is None else _SWEEP_FALL_OFF_SIGMA
+    pulls = np.zeros((count, next(iter(new.values())).bands))
+    pulls[-1] = (fall_off or 0.0) / last**2
+    entries = [(np.append(np.tile(_SIGMAS, len(new)), last) ** -2, np.arange(count), np.arange(count))]
+    for index, one in new.items():
+        for other, normal, pull in one.agreements:
+            own = np.append(columns[index], columns[other]) if other in new else columns[index]
+            if other in held:
+                pull = pull - normal[:, len(own) :] @ held[other]
+            np.add.at(pulls, own, pull[: len(own)])
+            entries.append((normal[: len(own), : len(own)], own.repeat(len(own)), np.tile(own, len(own))))
+    values, rows, cols = (np.concatenate(parts, axis=None) for parts in zip(*entries, strict=True))
+    unknowns = spsolve(coo_array((values, (rows, cols))).tocsc(), pulls).reshape(pulls.shape)
+    terms = {index: unknowns[own] for index, own in columns.items()}
+    # The block keeps its mean brightness, so that as little as possible is clipped.
+    if not held and (seen := [one.middle @ terms[at] for at, one in new.items() if one.middle is not None]):
+        level = np.mean(seen, axis=0)
+        for own in terms.values():
+            own[0] -= level
+    return terms
 
-    def weigh(residuals: Sequence[Floats]) -> list[Floats]:
-        sizes = (np.abs(own).mean(axis=1) for own in residuals)
-        return [cauchy(own, max(3 * np.median(own), 0.01)) for own in sizes]
 
-    # Cloud, glint and change are outvoted, first by each overlap's own median.
-    return reweighted(solve, weigh, weigh([ratios - np.median(ratios, axis=0) for *_, ratios in pairs]), 4)[0]
+def gains_in(sketch: Sketch, terms: Floats, place: tuple[slice, slice] = _WHOLE) -> Array:
+    """``(band, row, col)``, which hold where the sketch is valid."""
+    logs = np.einsum("tb,trc->brc", terms.astype(np.float32), _basis(sketch, place))
+    return np.exp(np.clip(logs, -_MOST_LOG_GAIN, _MOST_LOG_GAIN))
 
 
-def _basis(sketch: Sketch, place: tuple[slice, slice] = (slice(None), slice(None))) -> Floats:
+def _basis(sketch: Sketch, place: tuple[Any, Any]) -> Array:
     along, across = sketch.position[:, *place]
     slant = -np.log(np.maximum(sketch.quality[place], 0.05))
-    return np.array([1 + 0 * along, along, along**2, across, across**2, along * across, slant], float)
+    return np.array([np.ones_like(along), along, along**2, across, across**2, along * across, slant])
 
 
-def _columns(index: int, count: int) -> Array:
-    return np.append(index * _TERMS + np.arange(_TERMS), count - 1)
+def _agreement(first: Sketch, second: Sketch) -> tuple[Floats, Floats] | None:
+    shared = first.window.overlap(second.window)
+    here, there = shared.within(first.window), shared.within(second.window)
+    one, other = first.values[:, *here], second.values[:, *there]
+    rows, cols = np.nonzero(((one > 0) & (other > 0)).all(axis=0))
+    if len(rows) < 10:
+        return None
+    chosen = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_SAMPLES)).astype(int)
+    rows, cols = rows[chosen], cols[chosen]
+    own, others = (
+        _basis(sketch, (rows + down.start, cols + across.start)).astype(float)
+        for sketch, (down, across) in ((first, here), (second, there))
+    )
+    design, ratios = np.concatenate([own, -others]).T, np.log(other[:, rows, cols] / one[:, rows, cols]).T
+    priors = np.diag(np.tile(np.append(_SIGMAS, _FALL_OFF_SIGMA), 2) ** -2)
+
+    def solve(weights: Floats) -> tuple[tuple[Floats, Floats], Floats]:
+        weighted = design.T * weights * min(_OVERLAP_WORTH / len(weights), 1) / _AGREEMENT**2
+        normal, pull = weighted @ design, weighted @ ratios
+        return (normal, pull), ratios - design @ np.linalg.solve(normal + priors, pull)
+
+    def weigh(residuals: Floats) -> Floats:
+        sizes = np.abs(residuals).mean(axis=1)
+        return cauchy(sizes, max(3 * np.median(sizes), 0.01))
+
+    # Cloud, glint and change are outvoted, first by the overlap's own median.
+    return reweighted(solve, weigh, weigh(ratios - np.median(ratios, axis=0)), 4)[0]
 
 
-def _overlaps(sketches: Sequence[Sketch]) -> Iterator[tuple[Array, Floats, Floats]]:
-    """For each pair: its unknowns, the design ``(n, k)`` and the log ratios ``(n, band)`` to explain."""
-    boxes, count = np.array([sketch.window for sketch in sketches]), len(sketches) * _TERMS + 1
-    for i, first in enumerate(sketches):
-        later = boxes[i + 1 :]
-        touches = ((later[:, :2] < boxes[i, 2:]) & (later[:, 2:] > boxes[i, :2])).all(axis=1)
-        for j in (i + 1 + np.flatnonzero(touches)).tolist():
-            second, shared = sketches[j], first.window.overlap(sketches[j].window)
-            here, there = shared.within(first.window), shared.within(second.window)
-            one, other = first.values[:, *here], second.values[:, *there]
-            rows, cols = np.nonzero(((one > 0) & (other > 0)).all(axis=0))
-            if len(rows) >= 10:
-                chosen = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_SAMPLES)).astype(int)
-                cells = (slice(None), rows[chosen], cols[chosen])
-                own, others = _basis(first, here)[cells].T, _basis(second, there)[cells].T
-                design = np.column_stack([own[:, :-1], -others[:, :-1], own[:, -1] - others[:, -1]])
-                columns = np.append(_columns(i, count)[:-1], _columns(j, count))
-                yield columns, design, np.log(other[cells] / one[cells]).T
+def _fall_offs(sketch: Sketch, slants: Array) -> tuple[float | None, ...]:
+    """Neighbouring sweeps darken at the same ends, so overlaps cannot show it; their own pixels must."""
+    lit = (sketch.values > 0).all(axis=0)
+    if not lit.any():
+        return None, None
+    slant, light = slants[lit].astype(float), np.log(sketch.values[:, lit]).mean(axis=0)
+    along = sketch.position[0][lit]
+    return tuple(
+        -np.polyfit(slant[half], light[half], 1)[0]
+        if half.sum() > 200 and np.ptp(slant[half]) > 0.05
+        else None
+        for half in (along < along[np.argmin(slant)], along > along[np.argmin(slant)])
+    )
 
 
-def _fall_off_of_sweeps(sketches: Sequence[Sketch]) -> float | None:
-    """Neighbouring sweeps darken at the same ends, so overlaps cannot show it; their own pixels must.
-
-    Each half of each sweep gives an estimate. Sea or snow at one end spoils only its own, so the
-    two sides are pooled apart, and where they disagree the milder one is taken.
-    """
-    sides: tuple[list[float], list[float]] = ([], [])
-    for sketch in (sketch for sketch in sketches if sketch.is_sweep):
-        lit = (sketch.values > 0).all(axis=0)
-        slant, light = _basis(sketch)[-1][lit], np.log(sketch.values[:, lit]).mean(axis=0)
-        if not slant.size:
-            continue
-        along = sketch.position[0][lit]
-        for side, half in zip(
-            sides, (along < along[np.argmin(slant)], along > along[np.argmin(slant)]), strict=True
-        ):
-            if half.sum() > 200 and np.ptp(slant[half]) > 0.05:
-                side.append(-np.polyfit(slant[half], light[half], 1)[0])
+def _pooled(fall_offs: Sequence[tuple[float | None, ...]]) -> float | None:
+    """Sea or snow at one end spoils only its own side. Where the sides disagree, the milder one is taken."""
+    sides = [[one for one in side if one is not None] for side in zip(*fall_offs, strict=True)]
     if not all(sides):
         return None
     low, high = sorted(float(np.median(side)) for side in sides)

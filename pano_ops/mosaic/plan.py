@@ -62,7 +62,7 @@ class MosaicPlan:
         """Of the coarse copies on which gains and seams are chosen; None if there are neither."""
         if not self.canvas.style.needs_guides(len(self.shown)):
             return None
-        return reduction([self.places[index] for index in self.shown], self.canvas.grid.size)
+        return reduction([self.places[index] for index in self.shown])
 
     def images_in(self, window: Window) -> list[int]:
         boxes = self._boxes

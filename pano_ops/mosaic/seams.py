@@ -1,10 +1,13 @@
 """Seams: cut where the views are equally good and the images agree, and keep clear of edges and cloud."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pano_ops.arrays import Array, Floats, Mask, Window
+from pano_ops.mosaic.exposure import gains_in
 from pano_ops.mosaic.sketch import Sketch, filled
 
 _QUALITY_WORTH = 6.0  # straying half-way to an overlap's edge costs about one typical disagreement
@@ -15,53 +18,99 @@ _WORST_DISAGREEMENT = 30.0
 _WHOLE_UNITS = 200  # the minimum cut takes integers
 
 
-def depths(sketches: Sequence[Sketch], gains: Sequence[Array], clearance: float) -> list[Array]:
-    """For each sketch, how many cells inside its own part of the mosaic each cell is; negative outside it.
+class Claim(NamedTuple):
+    """The cells of its ``window`` that an image took when it was laid down, as packed bits.
 
-    Images are laid down in turn, each cut against those before it. Seams stay ``clearance`` cells from edges.
+    ``usual`` is the tone of its ground.
+    """
+
+    window: Window
+    bits: Array
+    usual: float
+
+    def cells(self, part: Window) -> Mask:
+        whole = np.unpackbits(self.bits, count=self.window.area).view(bool).reshape(self.window.shape)
+        return whole[part.within(self.window)]
+
+
+def turn_of(window: Window) -> bytes:
+    """Images are laid down in an order that looks random, so that few wait for one another.
+
+    It rests on each one's place alone: neither their listing nor a new image changes it.
+    """
+    return hashlib.blake2b(repr(tuple(map(int, window))).encode(), digest_size=8).digest()
+
+
+def margin(clearance: float) -> int:
+    return int(clearance) + 2
+
+
+def claimed(
+    sketch: Sketch,
+    terms: Floats | None,
+    earlier: Iterable[tuple[Sketch, Floats | None, Claim]],
+    clearance: float,
+) -> Claim:
+    """Cuts an image against those laid down before it, in their order. ``terms`` are of their gains.
+
+    Seams stay ``clearance`` cells from edges.
+    """
+    window, tones = sketch.window, _tone(sketch, terms, sketch.window)
+    # Cloud is bright, so the darker half says what is usual.
+    usual = float(np.percentile(tones[sketch.valid], 35)) if sketch.valid.any() else 0.0
+    laid, is_laid = np.zeros((4, *window.shape), np.float32), np.zeros(window.shape, bool)
+    for other, own_terms, claim in earlier:
+        shared = window.overlap(other.window)
+        if (takes := claim.cells(shared)).any():
+            layers = _layers(other, _tone(other, own_terms, shared), claim.usual, shared, clearance)
+            np.copyto(laid[:, *shared.within(window)], layers, where=takes)
+            is_laid[shared.within(window)] |= takes
+    takes = sketch.valid & ~is_laid
+    if (both := sketch.valid & is_laid).any():
+        takes |= _cut(both, *_costs(both, _layers(sketch, tones, usual, window, clearance), laid, clearance))
+    return Claim(window, np.packbits(takes), usual)
+
+
+def depth(claims: Sequence[Claim], own: int, clearance: float) -> Array:
+    """How many cells inside its own part of the mosaic each cell of an image is; negative outside it.
+
+    ``claims`` are those within its margin, in their order, and ``own`` says which is the image's.
     """
     from scipy.ndimage import distance_transform_edt, gaussian_filter
 
-    whole = Window.holding(sketch.window for sketch in sketches).grown(int(clearance) + 2)
-    owner = np.full(whole.shape, -1, np.int16)
-    tone, quality, inset, oddness = np.zeros((4, *whole.shape), np.float32)
-    # By their places, so that the order in which they are listed changes nothing.
-    for index in sorted(range(len(sketches)), key=lambda index: sketches[index].window[::-1]):
-        sketch, place = sketches[index], sketches[index].window.within(whole)
-        seen = (sketch.values * gains[index]).mean(axis=0)
-        own = (seen, sketch.quality, distance_transform_edt(sketch.valid), _oddness(seen, sketch.valid))
-        laid = (tone[place], quality[place], inset[place], oddness[place])
-        takes = sketch.valid & (owner[place] < 0)
-        if (both := sketch.valid & ~takes).any():
-            takes |= _cut(both, *_costs(both, own, laid, clearance))
-        owner[place][takes] = index
-        for layer, values in zip(laid, own, strict=True):
-            layer[takes] = values[takes]
-
-    results = []
-    for index, sketch in enumerate(sketches):
-        wider = sketch.window.grown(int(clearance) + 2)
-        owners = owner[wider.within(whole)]
-        # Empty cells go to the nearest image, so that nothing fades at the mosaic's outer edge.
-        mine = filled(owners, owners >= 0) == index
-        if mine.all() or not mine.any():
-            depth = np.full(wider.shape, 1e4 if mine.any() else -1e4)
-        else:
-            depth = np.where(mine, distance_transform_edt(mine) - 0.5, 0.5 - distance_transform_edt(~mine))
-        results.append(gaussian_filter(depth, 0.7)[sketch.window.within(wider)].astype(np.float32))
-    return results
+    wider = claims[own].window.grown(margin(clearance))
+    owners = np.full(wider.shape, -1, np.int32)
+    for index, claim in enumerate(claims):
+        shared = wider.overlap(claim.window)
+        owners[shared.within(wider)][claim.cells(shared)] = index
+    # Empty cells go to the nearest image, so that nothing fades at the mosaic's outer edge.
+    mine = filled(owners, owners >= 0) == own
+    if mine.all() or not mine.any():
+        cells = np.full(wider.shape, 1e4 if mine.any() else -1e4)
+    else:
+        cells = np.where(mine, distance_transform_edt(mine) - 0.5, 0.5 - distance_transform_edt(~mine))
+    return gaussian_filter(cells, 0.7)[claims[own].window.within(wider)].astype(np.float32)
 
 
-def _oddness(tone: Array, valid: Mask) -> Array:
-    """How far from its image's usual ground each cell is. Cloud is bright, so the darker half sets that."""
-    usual = float(np.percentile(tone[valid], 35)) if valid.any() else 0.0
+def _tone(sketch: Sketch, terms: Floats | None, part: Window) -> Array:
+    place = part.within(sketch.window)
+    values = sketch.values[:, *place]
+    return (values if terms is None else values * gains_in(sketch, terms, place)).mean(axis=0)
+
+
+def _layers(sketch: Sketch, tone: Array, usual: float, part: Window, clearance: float) -> Array:
+    """One side of ``_costs``. Past the clearance, the distance from the edge no longer counts."""
+    from scipy.ndimage import distance_transform_edt
+
+    around = part.grown(margin(clearance) + 1).overlap(sketch.window)
+    valid = sketch.valid[around.within(sketch.window)]
+    inset = np.full(valid.shape, margin(clearance) + 1) if valid.all() else distance_transform_edt(valid)
     ratio = np.log(np.maximum(tone / usual, 0.01)) if usual > 0 else np.zeros_like(tone)
-    return np.asarray(np.maximum(ratio, -ratio / 2))
+    quality, oddness = sketch.quality[part.within(sketch.window)], np.maximum(ratio, -ratio / 2)
+    return np.array([tone, quality, inset[part.within(around)], oddness], np.float32)
 
 
-def _costs(
-    both: Mask, own: Sequence[Array], laid: Sequence[Array], clearance: float
-) -> tuple[Floats, Floats]:
+def _costs(both: Mask, own: Array, laid: Array, clearance: float) -> tuple[Floats, Floats]:
     """For each cell, the gain from giving it to the new image, and the price of a seam beside it.
 
     Each side is its balanced tone, how squarely it sees the ground, the distance from its edge, and how

@@ -1,4 +1,4 @@
-"""A coarse ortho of one image. Exposure and seams are planned on these, for the whole map at once."""
+"""A coarse ortho of one image. Exposure and seams are planned on these."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pano_ops.arrays import Array, Mask, Size, Window
+from pano_ops.arrays import Array, Mask, Window
 from pano_ops.warp.lattice import cells_in
 from pano_ops.warp.resample import resample
 from pano_ops.warp.view import View
@@ -28,18 +28,23 @@ class Sketch:
     is_sweep: bool
 
 
-def reduction(windows: Sequence[Window], size: Size) -> int:
+def reduction(windows: Sequence[Window]) -> int:
     """Map pixels along the side of one cell."""
     areas = [window.area for window in windows]
-    crowding = max(max(areas) / _MOST_CELLS_EACH, max(sum(areas), math.prod(size)) / _MOST_CELLS_IN_ALL, 4)
+    crowding = max(max(areas) / _MOST_CELLS_EACH, sum(areas) / _MOST_CELLS_IN_ALL, 4)
     return 2 ** math.ceil(math.log2(crowding) / 2)
+
+
+def window_of(place: Window, factor: int) -> Window:
+    """The cells of the sketch of an image that lies at ``place`` on the map."""
+    left, top, right, bottom = place
+    return Window(left // factor, top // factor, -(-right // factor), -(-bottom // factor)).grown(_MARGIN)
 
 
 def sketched(view: View, factor: int) -> Sketch:
     assert view.pyramid
-    left, top, right, bottom = view.window
-    inner = Window(left // factor, top // factor, -(-right // factor), -(-bottom // factor))
-    coarse, window = replace(view, surface=view.surface.coarsened(factor), window=inner), inner.grown(_MARGIN)
+    inner = (window := window_of(view.window, factor)).grown(-_MARGIN)
+    coarse = replace(view, surface=view.surface.coarsened(factor), window=inner)
     values = np.zeros((view.pyramid.source.layout.bands, *window.shape), np.float32)
     valid, quality = np.zeros(window.shape, bool), np.zeros(window.shape, np.float32)
     position = np.zeros((2, *window.shape), np.float32)

@@ -23,6 +23,7 @@ from pano_ops.raster.pyramid import Layout, PixelSource, Pyramid
 from pano_ops.surfaces.grid import Grid
 
 _MOST_SCENES = 5000
+_BLOCK_SIDE = 1024
 _MOST_BANDS = 3
 _REMEDY = "Give a georeferenced image as the reference."
 _MOSTLY_CLEAR = 0.75  # of a coarse pixel
@@ -130,7 +131,7 @@ class _Brightness:
         values = mean_of([plane for part in parts for plane in part.values])[None]
         masks = [part.valid for part in parts if part.valid is not None]
         masks += [self._is_clear(*self.mask, level, window)] if self.mask else []
-        return Pixels.without_gaps(values, np.logical_and.reduce(masks) if masks else None)
+        return Pixels.without_gaps(values, np.logical_and.reduce(masks)) if masks else Pixels(values, None)
 
     def _is_clear(self, grid: Grid, clear: Pyramid, level: int, window: Window) -> Mask:
         own = self.bands[0].grid
@@ -160,5 +161,7 @@ def _sheet(scene: Scene) -> Sheet:
         )
     levels = min(band.levels for band in bands)
     layout = first.raster.layout._replace(bands=1, dtype=np.dtype(np.float32), is_rgb=False, levels=levels)
+    if layout.block == (2 * _BLOCK_SIDE,) * 2:  # as floats, only a dozen of these would stay in the cache
+        layout = layout._replace(block=(_BLOCK_SIDE,) * 2)
     mask = (clear.grid, Pyramid(clear)) if clear else None
     return Sheet(first.grid, Pyramid(_Brightness(first.raster.name, layout, bands, mask)))

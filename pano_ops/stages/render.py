@@ -15,7 +15,8 @@ from pano_ops.io.images import open_image, outlined, trimmed
 from pano_ops.io.maps.write import Map
 from pano_ops.io.paths import PathLike
 from pano_ops.mosaic import tiling
-from pano_ops.mosaic.guides import Guide, planned
+from pano_ops.mosaic.blend import guides_of
+from pano_ops.mosaic.guides import Guide
 from pano_ops.mosaic.plan import MosaicPlan
 from pano_ops.mosaic.sketch import Sketch, sketched
 from pano_ops.mosaic.tile import Tile, painted
@@ -142,7 +143,7 @@ class Mosaic:
         return partial(
             _by_image,
             self.plan.shown,
-            partial(planned, self.plan.sketch_factor, style.balance, style.feather_px),
+            partial(guides_of, self.plan.sketch_factor, style),
         )
 
     def _painting(self, window: Window) -> tuple[Callable[[Sequence[Guide]], Tile], list[int]]:

@@ -74,7 +74,7 @@ class Joined:
 
     def _mixed(self, shares: Floats, along: Array, across: Array) -> Pixels:
         """A stretch in which the same pieces have a share throughout."""
-        dtype, used = self.layout.dtype, np.flatnonzero(shares[:, 0])
+        dtype, used = self.layout.dtype, np.flatnonzero(shares[:, 0]).tolist()
         if len(used) == 1:
             return self._resampled(self.pieces[used[0]], along, across, dtype)
         total, weight = [], []
@@ -133,11 +133,11 @@ class Joined:
             values, valid = values[:, ::-1, ::-1], None if valid is None else valid[::-1, ::-1]
             lengthwise *= -1
             lengthwise[:, 0] += np.array(reach.shape[::-1])[:, None]
-        places = [np.ascontiguousarray(terms, np.float32) for terms in (by_col, by_row)]
+        by_col, by_row = (np.ascontiguousarray(terms, np.float32) for terms in (by_col, by_row))
 
         def resample(plane: Array, tone: Any, into: Array) -> Array:
             tone, limits = np.array(tone, _exact(dtype)), kernels.limits_of(into.dtype)
-            cubic_in_runs(np.ascontiguousarray(plane), *places, tone, limits, into)
+            cubic_in_runs(np.ascontiguousarray(plane), by_col, by_row, tone, limits, into)
             return into
 
         if valid is None:

@@ -114,7 +114,7 @@ def test_a_rerun_does_only_what_changed(pano, tmp_path, sheet):
     write_raster(tmp_path / "scans/f0.tif", np.full((400, 1800), 77, "uint8"))
     assert 0 < counts(pano("run", "job.yaml"))["tiles warped"] <= 2
     assert np.ptp(pixels(made)[0][200, 100:1300]) < 30
-    assert len(list(tmp_path.glob("out/work/tile-*"))) == tiles
+    assert len(list(tmp_path.glob("out/work/tiles-*/tile-*"))) == tiles
     assert len(list(tmp_path.glob("out/frames/*.zarr"))) == 5
     assert all(path.exists() for path in theirs)
     assert len(list(tmp_path.glob("out/mosaic.sheets/*.sources.tif"))) == (2 if sheet else 0)
@@ -276,7 +276,7 @@ def started(folder):
 @pytest.mark.slow
 def test_a_run_killed_again_and_again_ends_in_the_same_pixels(pano, tmp_path, reference):
     an_archive(tmp_path)
-    moments = ["frames/.pano-partial-*/new/image", "work/sketch-*", "work/tile-*", ".pano-partial-*"]
+    moments = ["frames/.pano-partial-*/new/image", "work/sketch-*", "work/tiles-*/tile-*", ".pano-partial-*"]
     for moment in moments:
         run = started(tmp_path)
         while run.poll() is None and not any((tmp_path / "out").glob(moment)):

@@ -1,0 +1,157 @@
+"""Plans exposure and seams in small steps, each of which needs only one image and its neighbours."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pano_ops import parallel, progress
+from pano_ops.arrays import Floats, Window
+from pano_ops.mosaic import exposure, seams
+from pano_ops.mosaic.guides import Guide
+from pano_ops.mosaic.seams import Claim
+from pano_ops.mosaic.sketch import Sketch, filled
+from pano_ops.mosaic.tile import Style
+
+Load = Callable[[], Sketch]
+Run = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]  # a step, its items, and a label
+
+_CUTTING = "Cutting seams"
+
+
+class GuideOrder(NamedTuple):
+    """``claims`` are those around the image, in their order; ``own`` says which is its."""
+
+    load: Load
+    factor: int
+    terms: Floats | None
+    feather_cells: float
+    claims: Sequence[Claim]
+    own: int
+
+    def guide(self) -> Guide:
+        sketch, cells = self.load(), self.feather_cells
+        gains = None if self.terms is None else filled(exposure.gains_in(sketch, self.terms), sketch.valid)
+        if not self.claims:
+            return Guide(sketch.window, self.factor, gains, None)
+        # Far from a seam the depth says nothing more, and would change whenever any seam moved.
+        limit = np.float32(0.5 + 4 / cells)
+        depth = seams.depth(self.claims, self.own, _clearance(cells)) / np.float32(cells)
+        return Guide(sketch.window, self.factor, gains, np.clip(depth, -limit, limit))
+
+
+@dataclass
+class Blend:
+    """Images are known by their place in ``loads``. Those that have ``terms`` at the start keep them."""
+
+    factor: int
+    style: Style
+    windows: Sequence[Window]
+    loads: Sequence[Load]
+    run: Run
+    terms: dict[int, Floats] = field(default_factory=dict)
+
+    def orders(self) -> list[GuideOrder]:
+        """Without a feather there are no seams, and the best view wins."""
+        if self.style.balance:
+            self._balance()
+        claims = {} if self.style.feather_px is None else self._claims()
+        orders = []
+        for index, load in enumerate(self.loads):
+            near = self._touching(index, seams.margin(_clearance(self._feather_cells))) if claims else [index]
+            around = [claims[other] for other in near if claims]
+            terms = self.terms.get(index)
+            orders.append(
+                GuideOrder(load, self.factor, terms, self._feather_cells, around, near.index(index))
+            )
+        return orders
+
+    def _balance(self) -> None:
+        if new := [index for index in self._turns if index not in self.terms]:
+            items = []
+            for index in new:
+                others = (
+                    one for one in self._touching(index) if one in self.terms or self._is_before(one, index)
+                )
+                items.append((self.loads[index], {other: self.loads[other] for other in others}))
+            evidence = dict(zip(new, self.run(_weighed, items, "Comparing exposures"), strict=True))
+            self.terms |= exposure.solved(evidence, self.terms)
+
+    def _claims(self) -> dict[int, Claim]:
+        claims: dict[int, Claim] = {}
+        lay = partial(_laid, _clearance(self._feather_cells))
+        for earlier in self._rounds():
+            items = [
+                (
+                    self.loads[index],
+                    self.terms.get(index),
+                    [(self.loads[other], self.terms.get(other), claims[other]) for other in others],
+                )
+                for index, others in earlier.items()
+            ]
+            progress.report(_CUTTING, len(claims) / len(self.loads))
+            with progress.hushed(True):
+                claims |= zip(earlier, self.run(lay, items, _CUTTING), strict=True)
+        progress.report(_CUTTING, 1)
+        return claims
+
+    def _rounds(self) -> Iterator[Mapping[int, list[int]]]:
+        """Images that can be laid down at once, each with its neighbours in the rounds before."""
+        round_of: dict[int, int] = {}
+        rounds: dict[int, dict[int, list[int]]] = {}
+        for index in self._turns:
+            earlier = [other for other in self._touching(index) if self._is_before(other, index)]
+            round_of[index] = 1 + max((round_of[other] for other in earlier), default=0)
+            rounds.setdefault(round_of[index], {})[index] = earlier
+        return (rounds[number] for number in sorted(rounds))
+
+    def _touching(self, index: int, margin: int = 0) -> list[int]:
+        """In their order, and itself among them."""
+        boxes, window = self._boxes, self.windows[index].grown(margin)
+        touches = (boxes[0] < window.right) & (boxes[1] < window.bottom)
+        touches &= (boxes[2] > window.left) & (boxes[3] > window.top)
+        return sorted(np.flatnonzero(touches).tolist(), key=self._turns.__getitem__)
+
+    def _is_before(self, one: int, other: int) -> bool:
+        return self._turns[one] < self._turns[other]
+
+    @cached_property
+    def _turns(self) -> dict[int, int]:
+        order = sorted(range(len(self.windows)), key=lambda index: seams.turn_of(self.windows[index]))
+        return {index: turn for turn, index in enumerate(order)}
+
+    @cached_property
+    def _boxes(self) -> Any:
+        return np.array(self.windows).T.copy()
+
+    @property
+    def _feather_cells(self) -> float:
+        return max(self.style.feather_px or 0.0, 1e-3) / self.factor
+
+
+def guides_of(factor: int, style: Style, sketches: Sequence[Sketch]) -> list[Guide]:
+    """For sketches that are all at hand."""
+    windows, loads = [one.window for one in sketches], [partial(_same, one) for one in sketches]
+    blend = Blend(factor, style, windows, loads, lambda step, items, _: parallel.each(step, items))
+    return parallel.each(GuideOrder.guide, blend.orders())
+
+
+def _same(sketch: Sketch) -> Sketch:
+    return sketch
+
+
+def _clearance(feather_cells: float) -> float:
+    return feather_cells / 2 + 1
+
+
+def _weighed(item: tuple[Load, Mapping[int, Load]]) -> exposure.Evidence:
+    return exposure.evidence(item[0](), ((index, load()) for index, load in item[1].items()))
+
+
+def _laid(
+    clearance: float, item: tuple[Load, Floats | None, Sequence[tuple[Load, Floats | None, Claim]]]
+) -> Claim:
+    load, terms, earlier = item
+    return seams.claimed(load(), terms, ((other(), own, claim) for other, own, claim in earlier), clearance)
