@@ -14,7 +14,7 @@ _NAMES: tuple[str, ...] = (
     "archive",
     "storage",
 )
-_NAMES += ("passes", "surveys", "stereo", "live", "honesty")
+_NAMES += ("passes", "surveys", "stereo", "live", "honesty", "cluster")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The steps of a footage job, each run whole on one worker, and only if its inputs have changed."""
+"""The steps of a footage job, each led by one worker, and run only if its inputs have changed."""
 
 from functools import partial
 from pathlib import Path

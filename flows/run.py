@@ -1,6 +1,7 @@
 """The Prefect flow behind ``pano run``. Its tasks are stages, which hand their work to Dask."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -116,7 +117,7 @@ def _catalogue_of(plan: Plan, run: MapRun) -> Catalogue:
 
 
 def _run_footage(plan: FootagePlan, runner: Runner) -> Outcome:
-    views = range(len(plan.job.output))
+    views, runner = range(len(plan.job.output)), replace(runner, may_spread=True)
     clip, pieces, written = _views(plan, runner)
     has_failed = any(isinstance(result, InputError) for result in written)
     if has_failed and runner.one(footage_work.condemn_if_damaged, plan, "Checking the store"):

@@ -18,16 +18,15 @@ from dask.optimization import cull
 from dask.system import CPU_COUNT
 
 from pano_ops import progress
+from pano_ops.spreading import spreader
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 Span = tuple[float, float]  # a call's part of the progress bar
 Delivery = tuple[Callable[..., object], Sequence[Hashable]]  # a sink, and the keys of its arguments
-Spread = Callable[[Sequence[Callable[[], Any]], str], list[Any]]  # from calls and a label to their results
 
 _SHARE = ContextVar("threads", default=0)
-_SPREAD: ContextVar[Spread | None] = ContextVar("spread", default=None)
 _BATCH = 256  # tasks in one graph
 _FETCHED_TOGETHER = 24  # results of some megabytes each
 
@@ -40,8 +39,8 @@ def run(calls: Sequence[Callable[[], Result]], label: str, span: Span = (0, 1)) 
 
 def compute(calls: Sequence[Callable[[], Result]], label: str, span: Span = (0, 1)) -> list[Result]:
     """As ``run``, on the user's scheduler if one is set, or on the idle workers of a job's cluster."""
-    if len(calls) > 1 and (spread := _SPREAD.get()):
-        return spread(calls, label)
+    if len(calls) > 1 and (spread := spreader()):
+        return spread.run(calls, label)
     if not (calls and (get := _users_scheduler())):
         return run(calls, label, span)
     progress.report(label, span[0])
@@ -118,16 +117,6 @@ def limited_to(count: int) -> Iterator[None]:
         yield
     finally:
         _SHARE.reset(token)
-
-
-@contextmanager
-def spreading(spread: Spread | None) -> Iterator[None]:
-    """For a task on a cluster that has more workers than tasks."""
-    token = _SPREAD.set(spread)
-    try:
-        yield
-    finally:
-        _SPREAD.reset(token)
 
 
 def _pool() -> ThreadPoolExecutor:

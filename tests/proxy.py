@@ -58,14 +58,18 @@ class Proxy:
     The Host header is passed on, so signatures hold and a server's links lead back through the proxy.
     """
 
-    def __init__(self, upstream_url: str, delay_s: float = 0, hook: Hook | None = None) -> None:
+    def __init__(
+        self, upstream_url: str, delay_s: float = 0, hook: Hook | None = None, host: str = "127.0.0.1"
+    ) -> None:
+        """Any other ``host`` is for a network namespace that nothing else can reach."""
+        self.host = host
         self.upstream, self.delay_s, self.hook = urlsplit(upstream_url).netloc, delay_s, hook
         self.requests: list[Request] = []
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         self._server = _Server(self)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        self.url = f"http://{self.host}:{self._server.server_port}"
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
         return self
 
@@ -86,7 +90,7 @@ class _Server(ThreadingHTTPServer):
     request_queue_size = 128
 
     def __init__(self, proxy: Proxy) -> None:
-        super().__init__(("127.0.0.1", 0), _Handler)
+        super().__init__((proxy.host, 0), _Handler)
         self.proxy, self.connections = proxy, set[socket.socket]()
 
     def handle_error(self, request: Any, client_address: Any) -> None:

@@ -43,7 +43,7 @@ def item(name, collection, box, assets, *, cloud=None, day="2021-06-12"):
 
 
 def uploaded(file, url):
-    located(url)._put(file)
+    located(url).put(file)
     return url
 
 

@@ -6,10 +6,11 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 from pano_ops.errors import InputError
 from pano_ops.io.paths import PathLike, exists, is_remote, located
@@ -56,6 +57,22 @@ class Output:
             yield scratch / "new"
             self._check()
             self._replace(scratch)
+
+    @contextmanager
+    def shared(self, names: Collection[str]) -> Iterator[tuple[Path, Path]]:
+        """As ``staged``, with a second folder in which other machines write the files ``names``.
+
+        For a URL that is the output itself, which counts as absent from now until it is whole.
+        """
+        if not (names and is_remote(path := self.path)):
+            with self.staged() as staged:
+                yield staged, staged
+            return
+        with self.scratch() as scratch:
+            self._check()
+            path.begin_with(names)
+            yield scratch / "new", cast(Path, path)
+            path.replace_with(scratch / "new", names)
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

@@ -4,7 +4,7 @@ import fnmatch
 import glob
 import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -160,22 +160,22 @@ class Remote(ProxyUPath):
             self._client.info()
         self._remove()
 
-    def replace_with(self, source: Path) -> None:
+    def begin_with(self, names: Collection[str]) -> None:
+        """Empties a folder, into which others will put these files."""
+        self._unfinish(old := self._leftovers(), names)
+        self.exchange(old, Path(), ())
+
+    def replace_with(self, source: Path, kept: Collection[str] = ()) -> None:
         """A file is one atomic upload. A folder counts as absent until it is whole."""
-        old = list(self.versions()) if self.is_dir() else []
-        with suppress(FileNotFoundError):
-            old += json.loads((self / _UNFINISHED).read_bytes())
+        old = sorted(set(self._leftovers()).difference(kept))
         new = [file.relative_to(source).as_posix() for file in files_under(source)] if source.is_dir() else []
-        old = sorted(set(old) - {_UNFINISHED})
         if not (old or new):
-            return self._put(source)
-        if self.is_file():
-            self._remove()
-        (self / _UNFINISHED)._put(json.dumps(sorted({*old, *new})).encode())
+            return self.put(source)
+        self._unfinish(old, [*new, *kept])
         self.exchange(old, source, new)
         (self / _UNFINISHED)._remove()
         if not new:
-            self._put(source)
+            self.put(source)
 
     def exchange(self, old: Iterable[str], source: Path, new: Iterable[str]) -> None:
         """Files in this folder, by relative name. Metadata goes first and comes last."""
@@ -183,7 +183,18 @@ class Remote(ProxyUPath):
             for names in reversed(_in_turns(old)):
                 list(pool.map(lambda name: (self / name)._remove(), names))
             for names in _in_turns(new):
-                list(pool.map(lambda name: (self / name)._put(source / name), names))
+                list(pool.map(lambda name: (self / name).put(source / name), names))
+
+    def _leftovers(self) -> list[str]:
+        old = list(self.versions()) if self.is_dir() else []
+        with suppress(FileNotFoundError):
+            old += json.loads((self / _UNFINISHED).read_bytes())
+        return sorted(set(old) - {_UNFINISHED})
+
+    def _unfinish(self, old: Collection[str], new: Collection[str]) -> None:
+        if self.is_file():
+            self._remove()
+        (self / _UNFINISHED).put(json.dumps(sorted({*old, *new})).encode())
 
     @property
     def _client(self) -> Client:
@@ -208,7 +219,7 @@ class Remote(ProxyUPath):
         child._listed = info if info["type"] == "file" else None
         return child
 
-    def _put(self, source: Path | bytes) -> None:
+    def put(self, source: Path | bytes) -> None:
         self._listed = None
         self._client.put(source)
 

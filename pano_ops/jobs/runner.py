@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 from pano_ops import parallel, progress
 from pano_ops.errors import InputError, StorageError, StorageUnavailable, forgiving
+from pano_ops.spreading import spreading
 
 log = logging.getLogger(__name__)
 
@@ -161,7 +162,7 @@ class Runner:
             progress.report(label, done / count)
             if time.monotonic() > asked_at + _RECOUNT_S:
                 workers, asked_at = self.client.nthreads(), time.monotonic()
-                threads, spreads = sum(workers.values()), self.may_spread and len(workers) > count
+                threads, spreads = sum(workers.values()), self.may_spread and count < max(len(workers), 2)
                 most = _IN_FLIGHT_PER_THREAD * max(threads, 4)
             while running.count() < most and sent < count:
                 # Tasks shrink towards the end, so that the workers finish together.
@@ -214,16 +215,24 @@ class _Remote:
         self._function, self._threads, self._items, self._spreads = function, threads, items, spreads
 
     def __call__(self) -> tuple[list[Any], list[tuple[int, str]]]:
-        with _notes() as notes, parallel.spreading(_spread if self._spreads else None):
+        with _notes() as notes, spreading(_Cluster() if self._spreads else None):
             return [_attempt(self._function, self._threads, item) for item in self._items], notes
 
 
-def _spread(calls: Sequence[Callable[[], Any]], label: str) -> list[Any]:
-    """The task gives its own thread up meanwhile, so that its worker takes part."""
-    from distributed import worker_client
+class _Cluster:
+    """As a task on it sees it."""
 
-    with worker_client() as client:
-        return Runner(client).all(operator.call, calls, label, _STEPS_TOGETHER)
+    def workers(self) -> int:
+        from distributed import get_client
+
+        return len(get_client().nthreads())
+
+    def run(self, calls: Sequence[Callable[[], Any]], label: str) -> list[Any]:
+        """The task gives its own thread up meanwhile, so that its worker takes part."""
+        from distributed import worker_client
+
+        with worker_client() as client:
+            return Runner(client).all(operator.call, calls, label, _STEPS_TOGETHER)
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from pano_ops.io.footage.numbering import Numbering
 from pano_ops.io.footage.overlap import overlapped
 from pano_ops.io.footage.read import Source, open_footage, open_lenses
 from pano_ops.io.footage.sequence_out import FIRST_NUMBER, SequenceOutput
+from pano_ops.io.footage.stretches import in_turn, stretches_of
 from pano_ops.io.footage.timing import Timed
 from pano_ops.io.output import Output, spare_inputs
 from pano_ops.io.paths import PathLike, is_folder, located
@@ -122,7 +123,7 @@ def write_footage(
         from pano_ops.io.footage.video_out import Encoding, write_video
 
         encoding = Encoding.of(output.path, encoder_preset, crf)
-        write_video(footage, warp, lambda load: warp_picture(warp, load()), output, encoding, sphere)
+        write_video(footage, warp, partial(_warped, warp), output, encoding, sphere)
         return output.path
     if encoder_preset is not None or crf is not None:
         log.warning("%s: is not a video, so --encoder-preset and --crf are ignored.", output.path)
@@ -170,10 +171,16 @@ def _claim_store(path: PathLike, overwrite: bool, job: str | None) -> Output:
 
 
 def _write_store(footage: Footage, warp: "Warp | None", output: Output, label: str) -> None:
-    from pano_ops.io.footage.store import finish_store, save_frame
+    from pano_ops.io.footage.store import chunk_name, finish_store, save_frame
 
-    with output.staged() as staged:
-        ticks = _save_all(footage, warp, partial(save_frame, staged.absolute()), label)
+    stretches = stretches_of(footage)
+    with output.shared([chunk_name(index) for own in stretches for index in own]) as (staged, shared):
+        save = partial(save_frame, shared.absolute())
+        if stretches:
+            parts = list(in_turn(partial(_save_streamed, footage, warp, save, label), stretches, label))
+            ticks = np.concatenate([*(part[:-1] for part in parts), parts[-1][-1:]])
+        else:
+            ticks = _save_all(footage, warp, save, label)
         finish_store(staged, footage, ticks, None if warp is None else warp.valid, output.stamp)
 
 
@@ -231,14 +238,17 @@ def _save_all(footage: Footage, warp: "Warp | None", save: _Saver, label: str) -
     return footage.ticks()
 
 
-def _save_streamed(footage: Footage, warp: "Warp | None", save: _Saver, label: str) -> Array:
+def _save_streamed(
+    footage: Footage, warp: "Warp | None", save: _Saver, label: str, stretch: range | None = None
+) -> Array:
     def work(numbered: tuple[int, Loader]) -> None:
         index, load = numbered
         save(index, warp_picture(warp, load()))
 
     edges = array("q")
-    with closing(footage.stream()) as frames:
-        numbered = (Timed((index, load), start, stop) for index, (load, start, stop) in enumerate(frames))
+    with closing(footage.stream(stretch)) as frames:
+        counted = enumerate(frames, stretch.start if stretch else 0)
+        numbered = (Timed((index, load), start, stop) for index, (load, start, stop) in counted)
         with overlapped(work, numbered) as saved:
             for number, (_, start, stop) in enumerate(saved, 1):
                 edges[-1:] = array("q", [start, stop])
@@ -254,6 +264,10 @@ def _warped_block(footage: Footage, warp: "Warp | None", indexes: Any) -> Array:
     for picture, out in zip(pictures, block, strict=True):
         warp_picture(warp, picture, out)
     return block
+
+
+def _warped(warp: Warp, load: Loader) -> Array:
+    return warp_picture(warp, load())
 
 
 def warp_picture(warp: "Warp | None", picture: Array, out: Array | None = None) -> Array:

@@ -223,10 +223,10 @@ class TestWriting:
                 raise KeyboardInterrupt
             upload(path, file)
 
-        store, upload = located(s3.url()) / "a.zarr", Remote._put
+        store, upload = located(s3.url()) / "a.zarr", Remote.put
         write("old", overwrite=False)
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Remote, "_put", dying)
+            patch.setattr(Remote, "put", dying)
             write("0.0.0", overwrite=True)
         assert not (store / ".zattrs").exists()
         with pytest.raises(InputError, match="no such file"):

@@ -200,8 +200,8 @@ class TestRetries:
     def test_every_kind_of_request_outlives_a_failure(self, s3, in_parts, failure):
         url, content = s3.url(), in_parts.read_bytes()
         with s3.proxied(hook=failing_once(failure)) as proxy:
-            located(f"{url}/small")._put(b"small")
-            (path := located(f"{url}/large"))._put(in_parts)
+            located(f"{url}/small").put(b"small")
+            (path := located(f"{url}/large")).put(in_parts)
             assert sum("partNumber=1" in request.query for request in proxy.requests) <= 2
             assert [file.name for file in located(url).files()] == ["large", "small"]
             assert path.stat().st_size == len(content)
@@ -298,7 +298,7 @@ class TestBuckets:
         url = s3.url()
         actions = [
             lambda: put(in_parts, f"{url}/a"),
-            lambda: located(f"{url}/b")._put(b"b") is None,
+            lambda: located(f"{url}/b").put(b"b") is None,
             lambda: located(f"{url}/a").read_bytes(),
             lambda: located(f"{url}/a").stat(),
             lambda: located(url).is_dir(),

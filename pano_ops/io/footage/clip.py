@@ -60,7 +60,9 @@ class Footage(ABC):
     def has_planes(self) -> bool:
         return False
 
-    def planes(self, colour: Colour) -> Generator[Timed[Callable[[], list[Array]]], None, None]:
+    def planes(
+        self, colour: Colour, stretch: range | None = None
+    ) -> Generator[Timed[Callable[[], list[Array]]], None, None]:
         """As ``stream``, but coded as ``colour`` says. Only video ``has_planes``."""
         raise NotImplementedError
 
@@ -71,9 +73,14 @@ class Footage(ABC):
     @abstractmethod
     def read(self, start: int, stop: int) -> Iterator[Array]: ...
 
-    def stream(self) -> Generator[Timed[Loader], None, None]:
+    def cuts(self) -> Array:
+        """The frames at which a stretch may start."""
+        return np.arange(self.count)
+
+    def stream(self, stretch: range | None = None) -> Generator[Timed[Loader], None, None]:
+        """All the frames, or a stretch from one of the ``cuts`` to another or to the end."""
         ticks = self.ticks()
-        for index in range(self.count):
+        for index in stretch or range(self.count):
             yield Timed(partial(self._picture, index), int(ticks[index]), int(ticks[index + 1]))
 
     def samples(self, count: int) -> Iterator[Array]:

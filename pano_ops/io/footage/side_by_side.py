@@ -59,12 +59,17 @@ class SideBySide(Footage):
     def samples(self, count: int) -> Iterator[Array]:
         return map(_joined, *(part.samples(count) for part in self.parts))
 
-    def stream(self) -> Generator[Timed[Loader], None, None]:
-        return self._paired([part.stream() for part in self.parts], _joined)
+    def cuts(self) -> Array:
+        return np.intersect1d(self.parts[0].cuts(), self.parts[1].cuts())
 
-    def planes(self, colour: Colour) -> Generator[Timed[Callable[[], list[Array]]], None, None]:
+    def stream(self, stretch: range | None = None) -> Generator[Timed[Loader], None, None]:
+        return self._paired([part.stream(stretch) for part in self.parts], _joined)
+
+    def planes(
+        self, colour: Colour, stretch: range | None = None
+    ) -> Generator[Timed[Callable[[], list[Array]]], None, None]:
         return self._paired(
-            [part.planes(colour) for part in self.parts], lambda *both: list(map(_joined, *both))
+            [part.planes(colour, stretch) for part in self.parts], lambda *both: list(map(_joined, *both))
         )
 
     def _paired(self, streams: list[Any], join: Callable[..., Any]) -> Generator[Timed[Any], None, None]:

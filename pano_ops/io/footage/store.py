@@ -18,6 +18,7 @@ from pano_ops.io.footage.clip import Footage, Sound
 from pano_ops.io.footage.colour import Colour
 from pano_ops.io.footage.timing import Clock
 from pano_ops.io.output import STAMP_KEY
+from pano_ops.io.paths import is_remote
 from pano_ops.io.store import create_array, open_array
 
 VERSION = 1
@@ -46,7 +47,7 @@ class FootageStore(Footage):
         """Not through zarr, which would read a lost chunk as black."""
         for index in range(start, stop):
             with forgiving(OSError, RuntimeError, ValueError) as fault:
-                plain = _CODEC.decode(_chunk(self.files[0], index).read_bytes())
+                plain = _CODEC.decode((self.files[0] / chunk_name(index)).read_bytes())
                 picture = np.frombuffer(plain, self.dtype).reshape(self.bands, *self.size[::-1])
             if fault.error:
                 raise damaged(self.files[0], "footage")
@@ -87,9 +88,12 @@ def _opened(path: Path, about: dict[str, Any]) -> FootageStore:
 
 def save_frame(store: Path, index: int, picture: Array) -> None:
     """Chunks come before the array's description, since a video's length is known only at its end."""
-    file = _chunk(store, index)
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_bytes(_CODEC.encode(np.ascontiguousarray(picture)))
+    file, content = store / chunk_name(index), _CODEC.encode(np.ascontiguousarray(picture))
+    if is_remote(file):
+        file.put(content)
+    else:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(content)
 
 
 def finish_store(path: Path, footage: Footage, ticks: Array, valid: Mask | None, stamp: str) -> None:
@@ -99,6 +103,7 @@ def finish_store(path: Path, footage: Footage, ticks: Array, valid: Mask | None,
     if footage.sound:
         from pano_ops.io.footage.sound import save_sound
 
+        (path / "image").mkdir(parents=True, exist_ok=True)
         sound, origin = save_sound(footage.sound, path / "image")
     about = {
         "kind": "footage",
@@ -129,5 +134,5 @@ def finish_store(path: Path, footage: Footage, ticks: Array, valid: Mask | None,
         (path / "image" / sound).rename(path / sound)
 
 
-def _chunk(store: Path, index: int) -> Path:
-    return store / "image" / f"{index}.0.0.0"
+def chunk_name(index: int) -> str:
+    return f"image/{index}.0.0.0"

@@ -106,18 +106,25 @@ class Video(Footage):
     def is_seekable(self) -> bool:
         return False
 
-    def frames(self) -> Generator[Timed[VideoFrame], None, None]:
+    def cuts(self) -> Array:
+        """Packets tell where a frame is only if each of them gives one."""
+        return self.packets.keys if self.is_one_to_one else self.packets.keys[:1]
+
+    def frames(self, stretch: range | None = None) -> Generator[Timed[VideoFrame], None, None]:
         """The decoder's own frames."""
-        end = None if self.packets.end is None else self.packets.end * self.scale - self.origin
-        with closing(self._decoded(0)) as decoded:
+        first, count, end = stretch.start if stretch else 0, None, self.packets.end
+        if stretch and stretch.stop < self.count:
+            count, end = len(stretch), int(self.packets.stamps[stretch.stop])
+        end = None if end is None else end * self.scale - self.origin
+        with closing(self._decoded(first)) as decoded:
             stamped = (
                 (frame, None if stamp is None else stamp * self.scale - self.origin)
-                for frame, stamp in decoded
+                for frame, stamp in itertools.islice(decoded, count)
             )
             yield from in_order(stamped, self.clock.frame_ticks, end)
 
-    def stream(self) -> Generator[Timed[Loader], None, None]:
-        with closing(self.frames()) as frames:
+    def stream(self, stretch: range | None = None) -> Generator[Timed[Loader], None, None]:
+        with closing(self.frames(stretch)) as frames:
             for frame, start, stop in frames:
                 yield Timed(partial(self._as_picture, frame), start, stop)
 
@@ -125,8 +132,10 @@ class Video(Footage):
     def has_planes(self) -> bool:
         return True
 
-    def planes(self, colour: Colour) -> Generator[Timed[Callable[[], list[Array]]], None, None]:
-        with closing(self.frames()) as frames:
+    def planes(
+        self, colour: Colour, stretch: range | None = None
+    ) -> Generator[Timed[Callable[[], list[Array]]], None, None]:
+        with closing(self.frames(stretch)) as frames:
             for frame, start, stop in frames:
                 yield Timed(partial(planes_of, frame, colour), start, stop)
 

@@ -1,13 +1,15 @@
 """Writing video. From a video, the decoder's planes are warped straight into the encoder's frames."""
 
+import io
 import logging
 import queue
 from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import av
 from av import Packet, VideoFrame, VideoStream
@@ -21,6 +23,7 @@ from pano_ops.io.footage.colour import BT709, FULL, Colour
 from pano_ops.io.footage.containers import exact, reading, writing
 from pano_ops.io.footage.overlap import overlapped
 from pano_ops.io.footage.sound import dubbing
+from pano_ops.io.footage.stretches import in_turn, stretches_of
 from pano_ops.io.footage.timing import Clock, Timed
 from pano_ops.io.footage.video import planes_of
 from pano_ops.io.output import STAMP_KEY, Output
@@ -128,31 +131,78 @@ def write_video(
     colour = encoding.nearest(footage.colour, warp.size)
     if colour.bits < footage.colour.bits:
         log.warning("%s: holds %d bits of the footage's %d.", output.path, colour.bits, footage.colour.bits)
-    canvases = Canvases(colour, warp.size)
-    frames: Generator[Timed[Any], None, None]
-    if footage.has_planes and colour.model == footage.colour.model:
-        frames, paint = footage.planes(colour), plane_painter(warp, colour, canvases)
-    else:
-        frames, paint = footage.stream(), partial(_paint_picture, picture, colour, canvases)
-
-    clock, label = footage.clock, f"Writing {output.path.name}"
+    clip, clock = _Clip(footage, warp, picture, encoding, colour), footage.clock
+    label, sound = f"Writing {output.path.name}", footage.sound
+    if sound:
+        sound = sound._replace(origin=sound.origin + clip.late / clock.ticks_per_second)
     with (
         output.staged() as staged,
         writing(staged, encoding.muxer, clock.ticks_per_second, output.stamp, sphere) as target,
     ):
-        encoder = Encoder(
-            target, encoding.add_stream(target, canvases.colour, warp.size, clock, sphere), clock
-        )
-        sound, late = footage.sound, 0
-        if encoding.muxer == "avi" and (late := footage.first_tick) and sound:  # AVI starts with a frame
-            sound = sound._replace(origin=sound.origin + late / clock.ticks_per_second)
-        with dubbing(sound, target) as dub_until, overlapped(paint, frames) as painted:
+        encoder = clip.encoder(target, sphere)
+        with dubbing(sound, target) as dub_until:
+            if stretches := stretches_of(footage):
+                for header, packets in in_turn(clip.packets, stretches, label):
+                    encoder.require_header(header)
+                    for packet in packets:
+                        encoder.copy(packet)
+                        dub_until(encoder.seconds_written)
+                return
+            with closing(clip.encoded(encoder)) as numbers:
+                for number in numbers:
+                    dub_until(encoder.seconds_written)
+                    progress.report(label, min(number / footage.count, 1))
+
+
+class _Coded(NamedTuple):
+    """A packet that can travel."""
+
+    content: bytes
+    pts: int | None
+    dts: int | None
+    duration: int | None
+    is_key: bool
+
+
+@dataclass(frozen=True)
+class _Clip:
+    footage: Footage
+    warp: "FixedWarp | StitchedWarp"
+    picture: Callable[[Loader], Array]
+    encoding: Encoding
+    colour: Colour
+
+    @property
+    def late(self) -> int:
+        """AVI starts with a frame."""
+        return self.footage.first_tick if self.encoding.muxer == "avi" else 0
+
+    def encoder(self, target: OutputContainer, sphere: Sphere | None) -> "Encoder":
+        colour, clock = Canvases(self.colour, self.warp.size).colour, self.footage.clock
+        return Encoder(target, self.encoding.add_stream(target, colour, self.warp.size, clock, sphere), clock)
+
+    def encoded(self, encoder: "Encoder", stretch: range | None = None) -> Generator[int, None, None]:
+        """Counts the frames as they go in."""
+        footage, colour, canvases = self.footage, self.colour, Canvases(self.colour, self.warp.size)
+        frames: Generator[Timed[Any], None, None]
+        if footage.has_planes and colour.model == footage.colour.model:
+            frames, paint = footage.planes(colour, stretch), plane_painter(self.warp, colour, canvases)
+        else:
+            frames, paint = footage.stream(stretch), partial(_paint_picture, self.picture, colour, canvases)
+        with overlapped(paint, frames) as painted:
             for number, (frame, start, stop) in enumerate(painted, 1):
-                encoder.write(frame, start - late, stop - late)
+                encoder.write(frame, start - self.late, stop - self.late)
                 canvases.give_back(frame)
-                dub_until(encoder.seconds_written)
-                progress.report(label, min(number / footage.count, 1))
-            encoder.finish()
+                yield number
+        encoder.finish()
+
+    def packets(self, stretch: range) -> tuple[bytes, list[_Coded]]:
+        """And the encoder's header. The container is never written; it only sets the encoder up alike."""
+        with av.open(io.BytesIO(), "w", self.encoding.muxer) as unused:
+            (encoder := self.encoder(unused, None)).kept = []
+            for _ in self.encoded(encoder, stretch):
+                pass
+            return encoder.header(), encoder.kept
 
 
 def read_stamp(path: Path) -> str | None:
@@ -228,7 +278,7 @@ def _paint_picture(
 
 
 class Encoder:
-    """Gives each packet its frame's duration, which encoders lose."""
+    """Gives each packet its frame's duration, which encoders lose. With a list ``kept``, they go there."""
 
     def __init__(self, target: OutputContainer, stream: VideoStream, clock: Clock) -> None:
         self._target, self._stream, self._time_base = target, stream, exact(stream.codec_context.time_base)
@@ -236,6 +286,7 @@ class Encoder:
         self._durations: dict[int | None, int] = {}
         self._next = 0
         self.seconds_written = -1.0
+        self.kept: list[_Coded] | None = None
 
     def write(self, frame: VideoFrame, start: int, stop: int, lasting: int = 0) -> None:
         """A live frame's end is not yet known, so it has the usual ``lasting``."""
@@ -247,8 +298,32 @@ class Encoder:
     def finish(self) -> None:
         self._mux(self._stream.encode(None))
 
+    def header(self) -> bytes:
+        (context := self._stream.codec_context).open(strict=False)
+        return context.extradata or b""
+
+    def require_header(self, header: bytes) -> None:
+        self._target.start_encoding()
+        if header != self.header():
+            raise InputError("the workers encode video differently. Install the same version of av on all.")
+
+    def copy(self, coded: _Coded) -> None:
+        """Of another encoder with the same header."""
+        packet: Packet[Any] = Packet(coded.content)
+        packet.stream, packet.time_base = self._stream, self._time_base
+        packet.pts, packet.dts, packet.duration, packet.is_keyframe = coded[1:]
+        self._put(packet)
+
     def _mux(self, packets: Iterable["Packet[Any]"]) -> None:
         for packet in packets:
             packet.duration = self._durations.pop(packet.pts, 0)
-            self.seconds_written = float((packet.dts or 0) * self._time_base)
-            self._target.mux(packet)
+            if self.kept is None:
+                self._put(packet)
+            else:
+                self.kept.append(
+                    _Coded(bytes(packet), packet.pts, packet.dts, packet.duration, packet.is_keyframe)
+                )
+
+    def _put(self, packet: "Packet[Any]") -> None:
+        self.seconds_written = float((packet.dts or 0) * self._time_base)
+        self._target.mux(packet)
