@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+RUNS := .venv/.runs
 PEER := .venv-orthority
 CARS := .venv-cars
 S3 := .venv-seaweedfs
@@ -17,14 +18,21 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 install: $(READY)
 
-$(READY): pyproject.toml requirements.lock
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pano-ops needs Python 3.11 or newer: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+$(READY): pyproject.toml requirements.lock | $(BIN)/pip
 	$(BIN)/python .ci/install.py
+	touch $@ $(RUNS)
+
+$(RUNS): pyproject.toml requirements.lock | $(BIN)/pip
+	$(BIN)/python .ci/install.py --runtime
 	touch $@
 
-demo: $(READY)
-	$(BIN)/pano demo demo
+# Modules are compiled as they are first imported, and kept.
+demo: $(RUNS)
+	@PYTHONDONTWRITEBYTECODE= $(BIN)/pano demo demo --quick
 
 test: $(READY) $(if $(shell command -v micromamba),$(S3)/bin/weed)
 	$(PYTEST) -m "not slow"

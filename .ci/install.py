@@ -1,4 +1,7 @@
-"""Install requirements.lock and the checkout into this Python, with uv where that works, else with pip."""
+"""Install the checkout into this Python, with uv where that works, else with pip.
+
+That is all of requirements.lock; or with --runtime, only what the program itself needs, at those versions.
+"""
 
 import ast
 import compileall
@@ -7,6 +10,7 @@ import subprocess
 import sys
 
 LOCK = "requirements.lock"
+IS_RUNTIME = "--runtime" in sys.argv[1:]
 PIP = [sys.executable, "-m", "pip"]
 # uv reads none of pip's settings. Each has a variable, and a separator for several values.
 UV_SETTINGS = {
@@ -47,11 +51,13 @@ def install_with_uv() -> bool:
     ):
         return False
     command = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--python", sys.executable]
-    return subprocess.call([*command, "--compile-bytecode", "-r", LOCK, "-e", "."], env=uv_environment()) == 0
+    # Compiling every module takes longer than installing them, and one run imports few.
+    wanted = ["--constraint", LOCK] if IS_RUNTIME else ["--compile-bytecode", "-r", LOCK]
+    return subprocess.call([*command, *wanted, "-e", "."], env=uv_environment()) == 0
 
 
 def install_with_pip() -> bool:
-    steps = (["-r", LOCK], ["--no-deps", "-e", "."])
+    steps = [["--constraint", LOCK, "-e", "."]] if IS_RUNTIME else [["-r", LOCK], ["--no-deps", "-e", "."]]
     return all(subprocess.call([*PIP, "install", "--quiet", *step]) == 0 for step in steps)
 
 

@@ -56,17 +56,23 @@ def main() -> None:
         del os.environ[name]
     with tempfile.TemporaryDirectory(dir="/tmp") as scratch, ExitStack() as stack:
         write_pass(Path(scratch, "pass"), arguments.frames, microns=arguments.microns)
-        _compare(_Cluster(Path(scratch), stack, arguments.delay_ms / 1000), arguments.cut_s)
+        _compare(_Cluster(Path(scratch), stack, arguments.delay_ms / 1000), arguments.frames, arguments.cut_s)
 
 
-def _compare(cluster: "_Cluster", cut_s: float) -> None:
+def _compare(cluster: "_Cluster", frames: int, cut_s: float) -> None:
     def disturb(requests: list[Any]) -> Iterator[bool]:
         def stored(part: str) -> int:
             return sum(one.method == "PUT" and part in one.path for one in requests)
 
-        for what, part, count in (("ingested", ".zarr/image/", 30), ("warped", "/tile-", 3)):
+        moments = (
+            ("ingested", ".zarr/image/", 30, 0),
+            ("adjusted", "/observed-", frames, 12),
+            ("warped", "/tile-", 3, 0),
+        )
+        for what, part, count, later_s in moments:
             while stored(part) < count:
                 yield True
+            time.sleep(later_s)
             print(f"A worker is killed while frames are {what}, and another joins")
             cluster.replace_worker()
         before = stored("/tile-")

@@ -14,7 +14,7 @@ import pano_ops
 from pano_ops import progress
 from pano_ops.errors import InputError, listing, unknown
 
-from . import interrupts
+from . import interrupts, process
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -107,6 +107,7 @@ def _processes(workers: int | None) -> Any:
         scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
         silence_logs=logging.CRITICAL,
         memory_limit=0,
+        preload=[process.__name__],
         env={"OPENBLAS_NUM_THREADS": "1"},
     )
 

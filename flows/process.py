@@ -4,6 +4,7 @@ import ctypes
 import gc
 import importlib
 import os
+import signal
 import sys
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # in glibc's malloc.h
@@ -30,3 +31,14 @@ def load_numba() -> None:
         importlib.import_module("numba.np.arraymath")
     finally:
         del sys.modules[_BLAS]
+
+
+def as_worker() -> None:
+    """Of a pool, which the command stops in good order on Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tune()
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in each worker process that we start."""
+    tune()

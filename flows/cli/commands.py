@@ -1,7 +1,7 @@
 """The commands of ``pano``. Each imports what it needs when it runs, so that help is quick."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from typing import Annotated
 
@@ -52,16 +52,19 @@ def _common(
 def demo(
     folder: Annotated[str, argument("DIR", "Where to leave the inputs and results.")] = "demo",
     overwrite: Overwrite = False,
+    quick: Annotated[bool, Option("--quick", help="Only the film, from its download to a map.")] = False,
 ) -> None:
     """Simulate film, a fisheye and a mirror; process them; and measure the errors."""
     prefect_server.expect()
+    process.load_numba()
     from ..demo.files import DemoFiles
 
     files = DemoFiles.claim(folder, overwrite)
-    with prefect_server.serving(partial(import_module, "..demo.flow", __package__)):
+    simulated = cache(lambda: import_module("..demo.flow", __package__).simulated(files.scene))
+    with prefect_server.serving(simulated):
         from ..demo.flow import demo as demo_flow
 
-        console.say(demo_flow(str(files.folder), overwrite))
+        console.say(demo_flow(str(files.folder), overwrite, quick, simulated()))
 
 
 @app.command()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pano_ops.errors import InputError
 
-from .. import cluster, console
+from .. import cluster, console, process
 from .options import AsJson, JobFile, Overwrite
 
 if TYPE_CHECKING:
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ..plan import Plan
 
 _MOST_SHOWN = 50
+_WORTH_A_PROCESS = 500  # frames, which take as long to check as it takes to start
+_LABEL = "Checking frames"
 
 
 def plan(job: JobFile, as_json: AsJson = False, overwrite: Overwrite = False) -> None:
@@ -32,13 +34,24 @@ def plan(job: JobFile, as_json: AsJson = False, overwrite: Overwrite = False) ->
 
 
 def _of_frames(plan: "Plan") -> dict[str, Any]:
-    from pano_ops.jobs.estimate import Checked, checked, estimated
-    from pano_ops.jobs.runner import Runner
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
 
+    from pano_ops import parallel
+    from pano_ops.jobs.estimate import Checked, checked, estimated
+    from pano_ops.jobs.runner import Runner, on_pool
+
+    check, is_remote = partial(checked, plan.context, plan.is_adjusted), "://" in plan.orders[0].image
     # Checks wait on remote storage, but on a local disk threads would only take turns at Python.
-    with cluster.connected("threads", 32 if "://" in plan.orders[0].image else 1):
-        check = partial(checked, plan.context, plan.is_adjusted)
-        results = Runner().each(check, plan.orders, "Checking frames")
+    if not is_remote and (workers := min(len(plan.orders) // _WORTH_A_PROCESS, parallel.threads())) > 1:
+        pool = ProcessPoolExecutor(workers, get_context("spawn"), process.as_worker)
+        try:
+            results = on_pool(pool, check, plan.orders, _LABEL)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+    else:
+        with cluster.connected("threads", 32 if is_remote else 1):
+            results = Runner().each(check, plan.orders, _LABEL)
     pairs = zip(plan.orders, results, strict=True)
     problems = {order.name: str(one) for order, one in pairs if isinstance(one, InputError)}
     sound = [one for one in results if isinstance(one, Checked)]

@@ -26,25 +26,45 @@ from .views import draw_rows, fisheye_example, mirror_example
 
 
 @flow(name="pano-demo", persist_result=False)
-def demo(folder: str, overwrite: bool = False) -> str:
-    """Returns a few lines on what was made."""
+def demo(folder: str, overwrite: bool = False, quick: bool = False, scene: Scene | None = None) -> str:
+    """Returns a few lines on what was made, and what to open."""
     files = DemoFiles.claim(folder, overwrite)
-    scene = _simulate(files.scene)
-    map_path = Path(run_job(str(files.job), overwrite)[0])
-    error = _measure(files, scene, map_path) | _views(files)
-    found_path = Path(run_job(str(files.download_job), overwrite)[0])
-    error["download"], report = _download(scene, found_path), found_path.with_name("report.html")
-    error["block"] = _block(files, scene, Path(run_job(str(files.block_job), overwrite)[0]))
+    scene = scene or simulated(files.scene)
+    found = Path(run_job(str(files.download_job), overwrite)[0])
+    download = _download(files, scene, found)
+    error: dict[str, Any] = {"simulated": True, "download": download}
+    lines = [f"From a simulated download, with no points: {_in_words(download)}."]
+    shown = {
+        files.picture: "the film above its map",
+        found.with_name("report.html"): "in a browser: how good the map is",
+        found: "in QGIS: the map",
+        files.download_job: "the job, to copy for your own film",
+    }
+    if quick:
+        lines.append(f"For points, a block, a fisheye and a mirror too, run `pano demo {folder}`.")
+    else:
+        error |= _measure(scene, Path(run_job(str(files.job), overwrite)[0])) | _views(files)
+        error["block"] = _block(files, scene, Path(run_job(str(files.block_job), overwrite)[0]))
+        lines += _the_rest(error)
+        shown |= {
+            files.block: "two frames, blended",
+            files.fisheye: "a panorama",
+            files.mirror: "a floor plan",
+        }
     files.error.write_text(json.dumps(error, indent=2) + "\n")
-    return (
-        f"Film     {files.picture}: {_in_words(error)}\n"
-        f"Download {report}: with no points, {_in_words(error['download'])}\n"
-        f"Block    {files.block}: {error['block']['check_rms_px']:.2f} px on the frame with no control\n"
-        f"Fisheye  {files.fisheye}: median {error['fisheye']['median_px']:.2f} px from the ideal panorama\n"
-        f"Mirror   {files.mirror}: the floor is {error['mirror']['floor_rms_mm']:.1f} mm RMS off\n"
-        f"Map      {map_path}\nErrors   {files.error}\n"
-        f"Jobs     {files.job}, {files.download_job.name}, {files.block_job.name}"
+    width = max(len(str(path)) for path in shown)
+    return "\n".join(
+        [*lines, "", "Open these:", *(f"  {path!s:{width}}  {why}" for path, why in shown.items())]
     )
+
+
+def _the_rest(error: dict[str, Any]) -> list[str]:
+    return [
+        f"From points (job.yaml): {_in_words(error)}.",
+        f"A block (block.yaml): {error['block']['check_rms_px']:.2f} px on the frame with no control.",
+        f"A fisheye: median {error['fisheye']['median_px']:.2f} px from the ideal panorama.",
+        f"A mirror: the floor is {error['mirror']['floor_rms_mm']:.1f} mm RMS off.",
+    ]
 
 
 @task(name="fisheye and mirror", cache_policy=NO_CACHE)
@@ -75,8 +95,8 @@ def _block(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
     return {"check_rms_px": round(north["check"]["rms_px"], 3), "ties": north["ties"]["measurements"]}
 
 
-@task(name="simulate", cache_policy=NO_CACHE)
-def _simulate(folder: Path) -> Scene:
+def simulated(folder: Path) -> Scene:
+    """Outside the flow, so that the command can do it while Prefect starts."""
     progress.report("Simulating a sweep", 0)
     scene = write_scene(folder)
     write_download(scene, folder)
@@ -85,9 +105,16 @@ def _simulate(folder: Path) -> Scene:
 
 
 @task(name="measure the download", cache_policy=NO_CACHE)
-def _download(scene: Scene, map_path: Path) -> dict[str, Any]:
-    fit = read_fit(map_path.parent / "frames" / f"{FRAME_ID}.camera.json")
-    return _from_truth(scene, map_path) | {"verdict": fit["verdict"], "corners_m": fit["matching"]["moved_m"]}
+def _download(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
+    fit, error = (
+        read_fit(map_path.parent / "frames" / f"{FRAME_ID}.camera.json"),
+        _from_truth(scene, map_path),
+    )
+    with opened(map_path) as made, opened(scene.film) as scan:
+        ortho, valid, bounds, film = made.read(1), made.read_masks(1) > 0, made.bounds, scan.read(1)
+    caption = f"Simulated KH-4B sweep, placed with no points. Error: {_in_words(error)}."
+    draw(film, ortho, valid, tuple(bounds), caption, files.picture)
+    return error | {"verdict": fit["verdict"], "corners_m": fit["matching"]["moved_m"]}
 
 
 def _from_truth(scene: Scene, map_path: Path) -> dict[str, Any]:
@@ -106,20 +133,14 @@ def _from_truth(scene: Scene, map_path: Path) -> dict[str, Any]:
 
 
 @task(name="measure", cache_policy=NO_CACHE)
-def _measure(files: DemoFiles, scene: Scene, map_path: Path) -> dict[str, Any]:
-    with opened(map_path) as made, opened(scene.film) as scan:
-        ortho, valid, bounds, film = made.read(1), made.read_masks(1) > 0, made.bounds, scan.read(1)
+def _measure(scene: Scene, map_path: Path) -> dict[str, Any]:
     fit = read_fit(map_path.parent / "frames" / f"{scene.film.stem}.camera.json")
-    error = {
-        "simulated": True,
+    return {
         **_from_truth(scene, map_path),
         "check_points_rms_px": round(fit["check"]["rms_px"], 3),
         "blunder_planted": scene.blunder_id,
         "blunders_found": fit["rejected"],
     }
-    caption = f"Simulated KH-4B sweep, fitted to {fit['points_used']} points. Error: {_in_words(error)}."
-    draw(film, ortho, valid, tuple(bounds), caption, files.picture)
-    return error
 
 
 def _in_words(error: dict[str, Any]) -> str:

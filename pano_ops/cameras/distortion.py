@@ -19,7 +19,7 @@ class Brown(NamedTuple):
     def apply(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Mask]:
         """Distorted coordinates, and whether the polynomial has not yet folded back on the way out."""
         r2 = x * x + y * y
-        if not any(np.any(term) for term in self):
+        if self._is_none:
             return x, y, np.isfinite(r2)
         radial = self._radial(r2)
         xx, xy, yy = self._stretch(x, y)
@@ -32,6 +32,9 @@ class Brown(NamedTuple):
 
     def remove(self, wanted_x: Floats, wanted_y: Floats) -> tuple[Floats, Floats]:
         """NaN where no point on this side of the fold lands there."""
+        if self._is_none:
+            found = np.isfinite(wanted_x + wanted_y)
+            return np.where(found, wanted_x, np.nan), np.where(found, wanted_y, np.nan)
         x, y = np.zeros_like(wanted_x), np.zeros_like(wanted_y)
         for _ in range(50):
             at_x, at_y, _ = self.apply(x, y)
@@ -50,6 +53,10 @@ class Brown(NamedTuple):
             x, y = x + share * step_x, y + share * step_y
         found = (np.abs(miss_x) + np.abs(miss_y) < 1e-9) & self.apply(x, y)[2]
         return np.where(found, x, np.nan), np.where(found, y, np.nan)
+
+    @property
+    def _is_none(self) -> bool:
+        return not any(term.any() if isinstance(term, np.ndarray) else term for term in self)
 
     def _radial(self, r2: Floats) -> Floats:
         return 1 + r2 * (self.k1 + r2 * (self.k2 + r2 * (self.k3 + r2 * self.k4)))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 _ADDRESS = re.compile(r"([a-z][a-z0-9+.-]+):(?::\S*?:)?/|/(vsi[a-z0-9_]+)[/?]", re.IGNORECASE)
+_LOCAL = type(Path())
 _URL = re.compile(r"[^:]+://([^/:@]+|\[[0-9a-f:]+\])(:\d+)?(/.*)?", re.IGNORECASE | re.DOTALL)
 
 
@@ -57,7 +58,7 @@ def located(path: PathLike) -> Path:
         raise InputError(f"a {type(path).__name__} was given in place of a file. Give a path.")
     text = os.fspath(path) if isinstance(path, os.PathLike) else str(path)
     if not (address := _ADDRESS.match(text)):
-        return Path(text).expanduser()
+        return (path if isinstance(path, Path) and type(path) is _LOCAL else Path(text)).expanduser()
     # Only the scheme is repeated, because the rest of a URL may hold a password or a token.
     scheme, url = (address[1] or address[2]).lower(), _URL.fullmatch(text)
     if address[2] or scheme in ("file", "local") or "::" in address[0]:

@@ -19,6 +19,8 @@ from pano_ops.raster.pyramid import Layout, checked
 log = logging.getLogger(__name__)
 
 _BLOCK_SIDE = 1024
+# Looking a CRS up takes longer than reading a block. A sidecar may hold more than that, so it stays.
+_NO_PLACE = {"GDAL_GEOREF_SOURCES": "PAM"}
 _WHOLE_BYTES = 48 * 2**20
 _WIDEST_STRIP = 8192
 _STREAMED_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP", "AAIGrid", "XYZ")
@@ -51,7 +53,7 @@ class Raster:
         Without ``zero_is_black`` the file is a DEM or a reference, and its values are not made into tones.
         """
         file = existing(path)
-        with opened(file) as dataset:
+        with opened(file, **_NO_PLACE) as dataset:
             _require_one_picture(file, dataset)
             indexes, alphas = split_alpha(str(file), dataset)
             if not indexes:
@@ -97,8 +99,7 @@ class Raster:
 
     def read(self, level: int, window: Window) -> Pixels:
         # Direct reading takes only the wanted part of each strip.
-        settings = {"GTIFF_DIRECT_IO": "YES" if self.is_plain_strips else "NO"}
-        settings["GDAL_GEOREF_SOURCES"] = "NONE"  # looking its CRS up takes longer than reading a block
+        settings = _NO_PLACE | {"GTIFF_DIRECT_IO": "YES" if self.is_plain_strips else "NO"}
         if not self.needs_sidecars:  # in object storage, each look for one is a request
             settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
         with opened(self.path, **settings) as dataset:

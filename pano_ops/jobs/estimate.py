@@ -52,9 +52,9 @@ def checked(context: JobContext, in_block: bool, order: FrameOrder) -> Checked:
     if order.pieces:
         return _checked_delivery(context, in_block, order)
     source, frame = open_image(order.image), order.frame
-    layout, crs, outline, points_crs = source.layout, None, None, frame.points_crs
+    layout, crs, outline = source.layout, None, None
     if not in_block and (frame.points or has_own_points(order)):
-        points = read_points(str(frame.points or order.image), crs=points_crs, image=order.image)
+        points = read_points(str(frame.points or order.image), crs=frame.points_crs, image=order.image)
         known = points.take(np.isfinite(points.ground[:, 0] + points.pixels[:, 0]))
         if len(known) >= 3:
             with blaming(points.source):
@@ -99,15 +99,20 @@ def _between(corners: list[list[float]]) -> Floats:
 
 
 def _seen_by(context: JobContext, order: FrameOrder, camera: Camera) -> Floats | None:
-    frame, terrain = camera.frame, context.ground.seen_by(camera)
+    frame, ground = camera.frame, context.ground
+    # Finding what a camera may see takes longer than all the rest, and a small DEM is opened whole anyway.
+    terrain = (
+        ground.terrain(frame.heights) if ground.source and ground.source.is_small else ground.seen_by(camera)
+    )
     origins, directions = camera.pixel_to_ray(_OUTLINE * camera.size)
     level = context.height or 0.0
-    for _ in range(2 if isinstance(terrain, DemTerrain) else 1):
+    for is_last in (False, True) if isinstance(terrain, DemTerrain) else (True,):
         x, y, _ = frame.to_crs(frame.crs, frame.on_level(origins, directions, level))
         if not np.isfinite(x).all():
             return None
-        middle = terrain.sample(frame.crs, x.mean(keepdims=True), y.mean(keepdims=True))
-        level = float(np.nan_to_num(middle[0], nan=level))
+        if not is_last:
+            (middle,) = terrain.sample(frame.crs, x.mean(keepdims=True), y.mean(keepdims=True))
+            level = level if math.isnan(middle) else float(middle)
     if isinstance(terrain, DemTerrain):
         cols, rows = terrain.to_cell(frame.crs, x, y)
         if not (

@@ -15,7 +15,6 @@ from pano_ops.jobs.work import key_of
 from pano_ops.stages.observe.control import UNPLACED
 from pano_ops.stages.photo import Photo
 from pano_ops.stages.survey.entries import entry_of, is_survey
-from pano_ops.stages.survey.roll import photos_of
 from pano_ops.wording import in_natural_order
 
 _MOST_TOGETHER = 100  # frames in one task
@@ -65,6 +64,8 @@ def with_record(order: FrameOrder, record: Any) -> FrameOrder | InputError:
 
 
 def _photos(context: JobContext, scans: Sequence[Scan]) -> list[Photo | InputError | None]:
+    from pano_ops.stages.survey.roll import photos_of  # OpenCV and SciPy are slow to load
+
     assert context.pictures
     return photos_of([scan.frame for scan in scans], context.ground, context.pictures)
 

@@ -6,7 +6,7 @@ import operator
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from concurrent.futures import as_completed as as_finished
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 FRAMES_TOGETHER = 8  # in one task of a cluster, for steps that take a fraction of a second
 
 _MOST_TRACKED = 256
-_STEPS_TOGETHER = 4
+_STEPS_TOGETHER, _POOL_BATCH = 4, 100
 _POLL_S = 0.02
 _IN_FLIGHT_PER_THREAD = 4
 _RECOUNT_S = 5.0  # of the workers, which may come and go
@@ -179,15 +179,30 @@ class Runner:
             progress.report(label, 1)
 
 
+def on_pool(
+    pool: Executor, function: Callable[[Item], Result], items: Sequence[Item], label: str
+) -> list[Result | InputError]:
+    """As ``Runner.each``, on processes that start in a fraction of a cluster's time."""
+    results: list[Result | InputError] = []
+    tasks = [_Remote(function, 0, own) for own, _ in parallel.batches(items, len(items), size=_POOL_BATCH)]
+    for outcome in pool.map(operator.call, tasks):
+        results += _noted(*outcome)
+        progress.report(label, len(results) / len(items))
+    return results
+
+
 def _results(future: Any, label: str) -> list[Any]:
     from distributed import KilledWorker
 
     try:
-        results, notes = future.result()
+        return _noted(*future.result())
     except KilledWorker:
         raise WorkersDying(
             f"{label}: workers keep dying. Give each more memory; `pano plan` says how much."
         ) from None
+
+
+def _noted(results: Sequence[Any], notes: Sequence[tuple[int, str]]) -> list[Any]:
     for level, text in notes:
         log.log(level, "%s", text)
     return list(results)

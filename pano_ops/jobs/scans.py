@@ -13,7 +13,7 @@ from pano_ops.io.store import Store
 from pano_ops.jobs.context import JobContext
 from pano_ops.jobs.work import NotSaved, key_of, note_damage
 from pano_ops.stages.frame import Frame
-from pano_ops.stages.ingest.store import ingest
+from pano_ops.stages.ingest.store import ingest_image
 
 
 @dataclass(frozen=True)
@@ -71,12 +71,11 @@ def make_store(context: JobContext, scan: Scan, *, saved_only: bool = False) -> 
     if store and saved_only:
         raise NotSaved
     if not order.pieces:
-        open_image(order.image)  # `ingest` would also take footage
+        open_image(order.image)  # so that a bad one is told as such, and not as a damaged store
 
     def make(store: Path, overwrite: bool) -> None:
         try:
-            files, is_joined = order.pieces or order.image, bool(order.pieces)
-            ingest(files, store, stitch=is_joined, nodata=context.nodata, overwrite=overwrite)
+            ingest_image(order.pieces or [order.image], store, bool(order.pieces), context.nodata, overwrite)
         except InputError:
             if not _is_whole(store):
                 raise

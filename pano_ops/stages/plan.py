@@ -160,10 +160,11 @@ def _union(boxes: list[Bounds], crs: str) -> Bounds:
 def _window(grid: Grid, box: Bounds) -> Window:
     left, bottom, right, top = box
     turn = crs_.full_turn(grid.crs) if crs_.is_geographic(grid.crs) else 0
-    windows = []
+    windows, back = [], ~grid.transform
     for shift in {-turn, 0, turn}:
-        cols, rows = ~grid.transform * (np.array([left, right]) + shift, np.array([top, bottom]))
-        windows.append(Window.around(cols, rows, margin=0).overlap(grid.window))
+        cols, rows = zip(back * (left + shift, top), back * (right + shift, bottom), strict=True)
+        edges = (math.floor(edge) for edge in (min(cols), min(rows), max(cols) + 1, max(rows) + 1))
+        windows.append(Window(*edges).overlap(grid.window))
     return Window.holding([window for window in windows if window.area] or [Window(0, 0, 0, 0)])
 
 

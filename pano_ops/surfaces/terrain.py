@@ -9,6 +9,7 @@ import numpy as np
 from pano_ops.arrays import Array, Floats, Mask, Window
 from pano_ops.surfaces.grid import Grid
 
+_DOWN, _ACROSS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
 _BLOCK = 512
 
 
@@ -108,11 +109,10 @@ Terrain = FlatTerrain | DemTerrain
 def _interpolate(heights: Array, x: Floats, y: Floats) -> Floats:
     col, row = np.floor(x).astype(int), np.floor(y).astype(int)
     right, down = x - col, y - row
-    total, weight = np.zeros(x.shape), np.zeros(x.shape)
-    for row_step, row_weight in ((0, 1 - down), (1, down)):
-        for col_step, col_weight in ((0, 1 - right), (1, right)):
-            corner = heights[row + row_step, col + col_step]
-            share = np.where(np.isnan(corner), 0, row_weight * col_weight)
-            total, weight = total + share * np.nan_to_num(corner), weight + share
+    corners = heights[row + _DOWN, col + _ACROSS]
+    shares = np.array([1 - down, down])[_DOWN[:, 0]] * np.array([1 - right, right])[_ACROSS[:, 0]]
+    if (voids := np.isnan(corners)).any():
+        corners[voids], shares[voids] = 0, 0
+    total, weight = (shares * corners).sum(axis=0), shares.sum(axis=0)
     own = heights[row + (down >= 0.5), col + (right >= 0.5)]
     return total / np.where(np.isnan(own), np.nan, weight)

@@ -151,14 +151,14 @@ def test_prefect_shows_each_frame_s_stages_and_why_one_failed(pano, tmp_path, mo
     for number, name in enumerate(["sound", "shaky", "lost {0}"]):
         for suffix in (".tif", ".camera.json")[: 1 if number == 2 else 2]:
             shutil.move(tmp_path / f"scans/f{number}{suffix}", tmp_path / f"scans/{name}{suffix}")
-    ingest, crashes = scans.ingest, [MemoryError()]
+    ingest, crashes = scans.ingest_image, [MemoryError()]
 
     def crashing_once(files, *given, **options):
         if "shaky" in files and crashes:
             raise crashes.pop()
         return ingest(files, *given, **options)
 
-    monkeypatch.setattr(scans, "ingest", crashing_once)
+    monkeypatch.setattr(scans, "ingest_image", crashing_once)
     assert pano("run", "job.yaml").status == 3
     expected = {
         f"{stage} {name}": "Completed"

@@ -22,7 +22,7 @@ from pano_ops.geodesy.frames import MapFrame, OwnFrame, TangentFrame, WorldFrame
 from pano_ops.geodesy.heights import declared_by, parse_datum
 from pano_ops.io.output import STAMP_KEY, Output
 from pano_ops.io.paths import PathLike
-from pano_ops.io.text.read import finite, image_size, is_text, parse_json, read_text, shown
+from pano_ops.io.text.read import finite, image_size, parse_json, read_text, shown
 
 if TYPE_CHECKING:
     from pano_ops.fit.report import Fit
@@ -122,7 +122,7 @@ def _read_stamp(path: Path) -> str | None:
 
 def _document(path: Path) -> Mapping[str, Any]:
     with forgiving():
-        document = parse_json(read_text(path)) if path.is_file() and is_text(path) else {}
+        document = parse_json(read_text(path)) if path.is_file() else {}
         return document if recognises(document) else {}
     return {}
 

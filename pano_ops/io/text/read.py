@@ -152,7 +152,7 @@ def _read_bytes(file: Path, most_bytes: int) -> bytes:
         if reason := _why_not_text(content):
             raise InputError(f"{file}: {reason}")
         size = file.stat().st_size or 0
-        if size <= most_bytes:
+        if size <= most_bytes and len(content) == _HEAD_BYTES:
             content += stream.read(most_bytes)
     if max(size, len(content)) > most_bytes:
         raise InputError(
@@ -180,6 +180,6 @@ def _why_not_text(head: bytes) -> str | None:
             return reason
     text = head.decode(_encoding(head), errors="replace")
     text = text.rstrip("\0") or text
-    if "\0" in text or sum(letter < "\t" for letter in text) > len(text) / 100:
+    if "\0" in text or sum(map(text.count, "\1\2\3\4\5\6\7\10")) > len(text) / 100:
         return "holds binary data, not text. Check that it is the right file."
     return None

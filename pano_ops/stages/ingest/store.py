@@ -1,8 +1,8 @@
 """From an image file to a store."""
 
 from collections.abc import Sequence
-
-import xarray as xr
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pano_ops.errors import InputError
 from pano_ops.io.cameras.own import camera_to_dict
@@ -15,6 +15,9 @@ from pano_ops.io.usgs.delivery import is_archive
 from pano_ops.stages.cameras import own_camera
 from pano_ops.stages.footage import ingest_footage
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 def ingest(
     source: PathLike | Sequence[PathLike],
@@ -25,7 +28,7 @@ def ingest(
     fps: float | None = None,
     overwrite: bool = False,
     job: str | None = None,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Stream an image into a zarr pyramid at ``path``, with its camera if it has one, and open that lazily.
 
     With ``stitch``, ``source`` is the pieces of one frame of film in any order, or a single scan, and the
@@ -37,21 +40,34 @@ def ingest(
     if not sources:
         raise InputError(f"{path}: nothing was given to ingest. Give an image, or the pieces of one.")
     spare_inputs(path, sources)
-    if stitch or any(map(is_archive, sources)):
+    is_joined = stitch or any(map(is_archive, sources))
+    if not is_joined and len(sources) > 1:
+        raise InputError(f"{path}: a store holds one image. Pass stitch=True to join pieces, or give one.")
+    if not is_joined and is_footage(sources[0]):
+        return ingest_footage(sources[0], path, fps=fps, overwrite=overwrite, job=job)
+    return open_dataset(ingest_image(sources, path, is_joined, nodata, overwrite, job))
+
+
+def ingest_image(
+    sources: Sequence[PathLike],
+    path: PathLike,
+    is_joined: bool,
+    nodata: float | None,
+    overwrite: bool,
+    job: str | None = None,
+) -> Path:
+    """Of one image, or of the pieces or the archive of one that ``is_joined``."""
+    if is_joined:
         from pano_ops.stages.ingest.stitch import write_joined  # OpenCV and SciPy are slow to load
 
         files = [existing(piece) for piece in sources]
         output = Output.claim(path, overwrite, job, read_stamp)
         write_joined(files, output, nodata)
-        return open_dataset(output.path)
-    if len(sources) > 1:
-        raise InputError(f"{path}: a store holds one image. Pass stitch=True to join pieces, or give one.")
-    if is_footage(sources[0]):
-        return ingest_footage(sources[0], path, fps=fps, overwrite=overwrite, job=job)
+        return output.path
     raster = Raster.open(sources[0], nodata)
     output = Output.claim(path, overwrite, job, read_stamp)
     camera = own_camera(raster.path)
     about = {"source": raster.path.name, "camera": camera_to_dict(camera) if camera else None}
     with output.staged() as staged:
         write_store(raster, staged, output.stamp, **about)
-    return open_dataset(output.path)
+    return output.path

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from pano_ops.arrays import Array, Floats, Window
 from pano_ops.cameras import Camera
@@ -37,6 +36,8 @@ def write_errors(
 
 
 def _draw(plane: Array, grid: Grid, camera: Camera, metres: Floats, level_m: float) -> None:
+    from scipy.ndimage import map_coordinates
+
     frame = camera.frame
     nodes = frame.on_level(*camera.pixel_to_ray(lattice(camera.size)), level_m)
     cols, rows = grid.to_pixel(frame.crs, *frame.to_crs(frame.crs, nodes[np.isfinite(metres)])[:2])
