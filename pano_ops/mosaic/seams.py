@@ -8,6 +8,7 @@ import numpy as np
 
 from pano_ops.arrays import Array, Floats, Mask, Window
 from pano_ops.mosaic.exposure import gains_in
+from pano_ops.mosaic.min_cut import source_side
 from pano_ops.mosaic.sketch import Sketch, filled
 
 _QUALITY_WORTH = 6.0  # straying half-way to an overlap's edge costs about one typical disagreement
@@ -135,24 +136,8 @@ def _costs(both: Mask, own: Array, laid: Array, clearance: float) -> tuple[Float
 
 
 def _cut(cells: Mask, preference: Floats, price: Floats) -> Mask:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import breadth_first_order, maximum_flow
-
-    count = int(cells.sum())
-    number = np.full(cells.shape, -1)
-    number[cells] = nodes = np.arange(count)
-    new, old = np.full(count, count), np.full(count, count + 1)
-    links = [(new, nodes, np.maximum(preference[cells], 0)), (nodes, old, np.maximum(-preference[cells], 0))]
-    for first, second in ((np.s_[:, :-1], np.s_[:, 1:]), (np.s_[:-1], np.s_[1:])):
-        pair = cells[first] & cells[second]
-        one, other, cost = number[first][pair], number[second][pair], (price[first] + price[second])[pair] / 2
-        links += [(one, other, cost), (other, one, cost)]
-    starts, ends, costs = (np.concatenate(parts) for parts in zip(*links, strict=True))
-    whole = np.rint(costs * _WHOLE_UNITS).astype(np.int32)
-    graph = coo_array((whole, (starts.astype(np.int32), ends.astype(np.int32))), (count + 2,) * 2).tocsr()
-    spare = (graph - maximum_flow(graph, count, count + 1).flow) > 0
-    reached = np.zeros(count + 2, bool)
-    reached[breadth_first_order(spare, count, return_predecessors=False)] = True
-    taken = np.zeros(cells.shape, bool)
-    taken[cells] = reached[:count]
-    return taken
+    across = np.where(cells[:, :-1] & cells[:, 1:], price[:, :-1] + price[:, 1:], 0) / 2
+    down = np.where(cells[:-1] & cells[1:], price[:-1] + price[1:], 0) / 2
+    return source_side(
+        *(np.rint(one * _WHOLE_UNITS) for one in (np.where(cells, preference, 0), across, down))
+    )
