@@ -53,7 +53,7 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[Client | N
     with ExitStack() as stack:
         target: Any = scheduler
         if scheduler == "processes":
-            stack.enter_context(_keeping_memory())
+            stack.enter_context(_lean_workers())
             _start_resource_tracker()
             with interrupts.sheltering():
                 target = stack.enter_context(_processes(workers))
@@ -86,11 +86,19 @@ def _stop_tasks(client: Any) -> None:
         client.run(progress.stop, on_error="ignore")
 
 
-def _keeping_memory() -> Any:
-    """Dask's workers hand freed memory back at once, and fetching it again halves their speed."""
+def _lean_workers() -> Any:
+    """Dask's workers hand freed memory back at once, and fetching it again halves their speed.
+
+    They also profile themselves, for a dashboard that is not served here.
+    """
     import dask
 
-    return dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    return dask.config.set(
+        {
+            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+            "distributed.worker.profile.enabled": False,
+        }
+    )
 
 
 def _processes(workers: int | None) -> Any:

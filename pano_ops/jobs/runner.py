@@ -28,7 +28,7 @@ FRAMES_TOGETHER = 8  # in one task of a cluster, for steps that take a fraction 
 
 _MOST_TRACKED = 256
 _STEPS_TOGETHER, _POOL_BATCH = 4, 100
-_POLL_S = 0.02
+_POLL_S = 0.25
 _IN_FLIGHT_PER_THREAD = 4
 _RECOUNT_S = 5.0  # of the workers, which may come and go
 _PAUSES_S = (1, 2, 4, 8, 15, 30, 60)
@@ -114,8 +114,10 @@ class Runner:
             if self.client is None:
                 return _raised(_attempt(function, share, item))
             future = self.client.submit(_Remote(function, share, [item]), pure=False)
-            while not future.done():
-                if is_abandoned.wait(_POLL_S):
+            is_done = threading.Event()
+            future.add_done_callback(lambda _: is_done.set())
+            while not is_done.wait(_POLL_S):
+                if is_abandoned.is_set():
                     raise progress.Stopped
             return _raised(_results(future, label)[0])
 
