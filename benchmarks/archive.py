@@ -14,11 +14,13 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 
 import pano_ops
-from benchmarks.timing import PANO, Cost, Goals, timed
+from benchmarks.timing import PANO, Command, Cost, Goals, side_by_side, timed
 from pano_ops.cameras import FrameCamera
 from pano_ops.geodesy.frames import MapFrame
 
 _CRS, _EAST, _NORTH = "EPSG:32633", 300_000.0, 5_000_000.0
+_PARTS = ("frames", "small", "workers", "plan")
+_SMALL_SIDE = 512
 _STEP = 0.85  # from one frame to the next, against their side
 
 
@@ -26,29 +28,41 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=100)
     parser.add_argument("--side", type=int, default=8192, help="a CORONA frame has 13 times these pixels")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("parts", nargs="*", default=_PARTS, help=", ".join(_PARTS))
     arguments = parser.parse_args()
     many, side = arguments.frames, arguments.side
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         os.environ["PREFECT_HOME"] = str(folder / "prefect")
-        jobs = {
-            count: _write_archive(folder / str(count), count, side) for count in (2, many // 10, many, 10_000)
-        }
-        _run(jobs[2])  # makes Prefect's database, and may compile
-        small, large = _run(jobs[many // 10]), _run(jobs[many])
-        one, two = (_run(jobs[many], "--scheduler", "processes", "--workers", str(count)) for count in (1, 2))
-        goals = Goals()
-        goals.at_most("Ten times the frames: time", large.seconds / small.seconds, 11)
-        goals.at_most("Ten times the frames: memory", large.peak_mb / small.peak_mb, 1.3)
-        goals.at_least("Two workers against one", one.seconds / two.seconds, 1.7)
-        goals.at_most("Planning 10,000 frames, s", timed([PANO, "plan", jobs[10_000]]).seconds, 60)
+        _run(_write_archive(folder / "2", 2, side))  # makes Prefect's database, and may compile
+        job, goals = _write_archive(folder / str(many), many, side), Goals()
+        if "frames" in arguments.parts:
+            small, large = _run(_write_archive(folder / "few", many // 10, side)), _run(job)
+            goals.at_most("Ten times the frames: time", large.seconds / small.seconds, 11)
+            goals.at_most("Ten times the frames: memory", large.peak_mb / small.peak_mb, 1.3)
+        if "small" in arguments.parts:
+            small, large = (_run(_write_archive(folder / f"{n} small", n, _SMALL_SIDE)) for n in (200, 2000))
+            goals.at_most("2,000 small frames over 200: time", large.seconds / small.seconds, 11)
+            goals.at_most("  memory with its threads, MB", large.peak_mb, 1000)
+        if "workers" in arguments.parts:
+            run: Command = [PANO, "run", job, "--scheduler", "processes", "--workers"]
+            outputs = dict.fromkeys("12", job.parent / "out")
+            one, two = side_by_side({n: [*run, n] for n in outputs}, arguments.runs, outputs).values()
+            print(f"One worker {one}\nTwo workers{two}")
+            goals.at_least("Two workers against one", one.seconds / two.seconds, 1.85)
+        if "plan" in arguments.parts:
+            plan: Command = [PANO, "plan", _write_archive(folder / "10000", 10_000, side)]
+            goals.at_most(
+                "Planning 10,000 frames, s", side_by_side({"": plan}, arguments.runs)[""].seconds, 18
+            )
     goals.settle()
 
 
-def _run(job: Path, *options: str) -> Cost:
-    cost = timed([PANO, "run", job, *options])
+def _run(job: Path) -> Cost:
+    cost = timed([PANO, "run", job])
     shutil.rmtree(job.parent / "out")
-    print(f"{job.parent.name:>5} frames {' '.join(options):36}{cost}")
+    print(f"{job.parent.name:>10} frames {cost}")
     return cost
 
 

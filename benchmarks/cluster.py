@@ -42,8 +42,8 @@ class _Run(NamedTuple):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=10)
-    parser.add_argument("--microns", type=float, default=56, help="the scans' pixel size")
+    parser.add_argument("--frames", type=int, default=6)
+    parser.add_argument("--microns", type=float, default=112, help="the scans' pixel size")
     parser.add_argument("--delay-ms", type=float, default=20)
     parser.add_argument("--cut-s", type=float, default=45, help="how long the store is cut off")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)

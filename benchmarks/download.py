@@ -7,6 +7,7 @@ import argparse
 import json
 import os
 import shlex
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -40,19 +41,21 @@ def main() -> None:
         os.environ["PREFECT_HOME"] = str(folder / "prefect")
         if not (folder / "job.yaml").exists():
             _write_inputs(folder)
-        commands = {
+        commands: dict[str, Command] = {
             "pano run": [PANO, "run", folder / "job.yaml"],
             "gdal_translate": _converting(folder),
-            "  at level 1": _converting(folder, "-co", "LEVEL=1"),
         }
-        outputs = {name: folder / ("out" if name == "pano run" else "cogs") for name in commands}
         timed(commands["pano run"])  # makes Prefect's database, and may compile
-        costs = side_by_side(commands, arguments.runs, outputs)
+        costs = side_by_side(
+            commands, arguments.runs, {"pano run": folder / "out", "gdal_translate": folder / "cogs"}
+        )
+        shutil.rmtree(folder / "cogs")
+        costs["  at level 1"] = timed(_converting(folder, "-co", "LEVEL=1"))
         cost = costs["pano run"]
         print(f"The verdict is {read_fit(folder / f'out/frames/{_ID}.camera.json')['verdict']}")
         for name, own in costs.items():
             print(f"{name:16}{own}")
-        for part in (f"{_ID}_?.tif", "out/frames/**/*", "out/work/*", "out/mosaic.tif"):
+        for part in (f"{_ID}_?.tif", "out/frames/**/*", "out/work/**/*", "out/mosaic.tif"):
             print(f"{part:24}{sum(file.stat().st_size for file in folder.glob(part)) / 1e6:6.0f} MB")
         goals = Goals()
         goals.at_most("Our time over GDAL's", cost.seconds / costs["gdal_translate"].seconds, 1.3)

@@ -116,7 +116,7 @@ class Roll:
         possible = [one for one in orders if context.pictures and one.frame.has_corners and not one.pieces]
         keyed = {}
         for order, key in zip(
-            possible, runner.each(partial(photo_key, context), possible, "Reading the index", 16), strict=True
+            possible, runner.each(partial(photo_key, context), possible, "Reading metadata", 16), strict=True
         ):
             if isinstance(key, InputError):
                 results[order.name] = key

@@ -33,11 +33,13 @@ def facts(camera: Camera, summary: Summary) -> Iterator[tuple[str, str]]:
     if summary.get("rms_px") is not None:
         metres = f" ({figure(summary['rms_m'])} m)" if summary.get("rms_m") is not None else ""
         points = f" on {summary['points_used']:,} points" if "points_used" in summary else ""
+        if ties := summary.get("ties"):  # which count in the pixels, and not in the metres
+            metres, points = "", f"{points} {'and' if points else 'on'} {ties['measurements']:,} ties"
         yield "Residual", f"{figure(summary['rms_px'])} px RMS{metres}{points}"
     if stated := summary.get("expected_error"):
         yield "Expected error", expected(stated["median_m"], stated["max_m"])
     if summary.get("coverage") is not None:
-        yield "Coverage", f"points reach {summary['coverage']:.0%} of the picture"
+        yield "Coverage", f"{summary['coverage']:.0%} of some two dozen parts of the picture hold a point"
     if matching := summary.get("matching"):
         found = "{matched:,} of {tried:,} patches matched".format_map(matching)
         yield "Matching", found + (f" at {distance(matching['res_m'])}" if matching.get("res_m") else "")
@@ -48,7 +50,7 @@ def facts(camera: Camera, summary: Summary) -> Iterator[tuple[str, str]]:
         if bend["kept"]:
             yield "Film bend", f"up to {largest} px corrected; held-out error {before} → {after} px"
         else:
-            yield "Film bend", f"none kept; one would take the held-out error from {before} to {after} px"
+            yield "Film bend", "none corrected: any is too slight to tell from the points' own errors"
 
 
 def block_facts(summary: Summary) -> Iterator[tuple[str, str]]:

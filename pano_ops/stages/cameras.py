@@ -110,7 +110,9 @@ def camera_for(
             log.warning("%s: its RPCs are used as they are. %s", path, advice)
         return own
     beside = f" and there is no {sidecar(path).name} beside it" if path else ""
-    remedy = advice or "Give its camera, control points or corners."
+    if path and not advice and (points := path.with_name(f"{path.stem}.points.csv")).exists():
+        advice = f"To use {points.name}, name it under `points` in a job, or run `pano fit` on it first."
+    remedy = advice or "Give its camera, control points or corners; or in a job, its `metadata`."
     raise InputError(f"{path or 'the array'}: has no RPCs{beside}. {remedy}")
 
 

@@ -73,7 +73,7 @@ def hints_from(preset: Preset | None, pixel_size: float | None, focal_mm: float 
     if focal_mm and not pixel_size:
         if not preset:
             raise InputError("a focal length needs the scan's pixel size too. Add --pixel-size MICRONS.")
-        log.info("Without --pixel-size the preset's focal length cannot be used, so it is fitted.")
+        log.info("The focal length is fitted. To hold it at the preset's, give --pixel-size.")
     lens = f"a {focal_mm:g} mm lens with {pixel_size:g} micron pixels" if focal_mm and pixel_size else ""
     hints = Hints(lens, 1000 * focal_mm / pixel_size if focal_mm and pixel_size else None)
     if preset is None:

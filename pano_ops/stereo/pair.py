@@ -25,6 +25,8 @@ _LEAST_FORESHORTENING = 0.4
 _COARSE_SIGMA, _WINDOW_SIGMA = 1.5, 0.6  # in pixels; in cells
 _LEAST_AGREEMENT, _MOST_SIGMA = 0.45, 0.7
 _SMALLEST_ISLAND, _SMALLEST_COARSE_ISLAND = 24**2, 12**2
+_SHORE_PX = 9  # the reach of the matching windows of the last two levels
+_FARTHEST_ON_SHORE = 2.0  # pixels of parallax
 _TALLEST_BUILDING_M = 400.0  # but for a few spires
 _LEAST_SIGMA = 0.09  # pixels of parallax: what resampling and well-fitted cameras leave
 
@@ -155,6 +157,26 @@ def _grounded(is_sound: Array, heights: Array, cell_m: float) -> Array:
     return np.asarray(is_sound & ~floats[np.asarray(islands, np.int32)])
 
 
+def _doubt_on_shores(heights: Array, is_sound: Array, width: int) -> Array:
+    """Beside a wide void the matching window takes in its edge, which one image alone may show.
+
+    Such a match looks sure, so a shore's cell is doubted by as much as it departs from the ground inland.
+    """
+
+    def square(radius: int) -> Array:
+        return np.ones((2 * radius + 1,) * 2, np.uint8)
+
+    voids = cv2.morphologyEx((~is_sound).view(np.uint8), cv2.MORPH_OPEN, square(max(width - 1, 1)))
+    is_shore = cv2.dilate(voids, square(width)) > 0
+    inland = (is_sound & ~is_shore).astype(float)
+    sums, counts = (
+        cv2.boxFilter(plane, -1, square(width + 1).shape, normalize=False)
+        for plane in (np.where(inland, heights, 0.0).astype(float), inland)
+    )
+    departures = np.where(counts > 0.5, np.abs(heights - sums / np.maximum(counts, 1)), np.inf)
+    return np.where(is_shore, departures, 0).astype(np.float32)
+
+
 def _in_cells(heights: Array, label_m: Array, found: Refined, side: int, cell_m: float) -> Measured:
     """Of all the window, whose margin the smoothing needs."""
 
@@ -169,4 +191,6 @@ def _in_cells(heights: Array, label_m: Array, found: Refined, side: int, cell_m:
     surface = np.where(is_sound, surface, spread_into_gaps(np.where(is_sound, surface, np.float32(np.nan))))
     surface, sigmas = without_noise(surface, noise, is_sound)
     sigmas = np.hypot(sigmas, np.float32(_LEAST_SIGMA) * label)
+    doubt = _doubt_on_shores(surface, is_sound, max(round(_SHORE_PX / side), 1))
+    is_sound, sigmas = is_sound & (doubt < _FARTHEST_ON_SHORE * label), np.hypot(sigmas, doubt)
     return Measured(*(np.where(is_sound, plane, np.float32(np.nan)) for plane in (surface, sigmas)))

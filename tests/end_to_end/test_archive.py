@@ -8,8 +8,11 @@ import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
+import dask
 import numpy as np
 import pystac
 import pytest
@@ -20,9 +23,16 @@ from scenes import EAST, NORTH, UTM, Relief, looking_down, speckle, write_raster
 from test_clips import write_clip
 
 import pano_ops
+from pano_ops.arrays import Window
 from pano_ops.io.paths import files_under, located
+from pano_ops.jobs.canvas import PlacedFrame
+from pano_ops.jobs.mapping import MapRun
+from pano_ops.jobs.tiles import Part, Stock, stock_of
+from pano_ops.mosaic.plan import TILE, Canvas
+from pano_ops.mosaic.tile import Style
 from pano_ops.simulate.optics import Fisheye
 from pano_ops.simulate.yard import STREET
+from pano_ops.surfaces.grid import Grid
 
 STEP_M = 1500
 GROUND = 60 + speckle((400, 12_000)) // 2
@@ -298,3 +308,39 @@ def test_two_runs_at_once_leave_one_whole_map(tmp_path, reference):
 def test_a_moved_job_keeps_its_work(pano, tmp_path, reference):
     shutil.copytree(Path(reference).parents[1], tmp_path / "moved")
     assert counts(pano("run", "moved/job.yaml"))["tiles warped"] == 0
+
+
+def test_the_client_keeps_nothing_for_single_tiles():
+    """Workers that only answer are given a map of 64 times the tiles."""
+
+    class Answering:
+        def stream(self, function, items, count, label, together=1):
+            for at, item in enumerate(items):
+                tiles = sum(1 for _ in item.parts(TILE)) if function.func is stock_of else 0
+                yield at, item, Stock(tiles, 2**tiles - 1, False) if tiles else None
+
+    def peak_bytes(side):
+        window = Window(0, 0, side * TILE, side * TILE)
+        canvas = Canvas(Grid(UTM, rasterio.Affine.scale(1, -1), window.shape), window, Style())
+        run = MapRun(SimpleNamespace(context=SimpleNamespace(work=None), runner=Answering()), None)
+        tracemalloc.start()
+        try:
+            run._warp(Part(canvas, window, {1: PlacedFrame(None, window, 0.0)}))
+            assert run.done["tiles warped"] == side**2
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert (peak_bytes(128) - peak_bytes(16)) / (128**2 - 16**2) < 20
+
+
+@pytest.mark.slow
+def test_a_plan_on_several_processes_names_the_same_frames(pano, tmp_path, monkeypatch):
+    an_archive(tmp_path)
+    (tmp_path / "scans/f2.camera.json").write_text("{")
+    alone = pano("plan", "job.yaml", "--json")
+    monkeypatch.setattr("pano_ops.flows.cli.plan._WORTH_A_PROCESS", 2)
+    with dask.config.set(num_workers=2):
+        shared = pano("plan", "job.yaml", "--json")
+    assert (shared.status, shared.out) == (2, alone.out)
+    assert list(json.loads(shared.out)["problems"]) == ["f2"]

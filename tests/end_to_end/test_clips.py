@@ -116,3 +116,30 @@ def test_a_footage_job_gives_what_the_single_steps_do(pano, tmp_path, street):
     assert (
         np.abs(np.moveaxis(frames_of("out/a.mp4", "rgb24"), -1, 1) - stored.values.astype(float)).mean() < 4
     )
+
+
+@pytest.mark.slow
+def test_a_long_clip_is_shared_out_over_workers(pano, tmp_path, street):
+    with av.open("clip.mp4", "w") as container:
+        stream = container.add_stream("libx264", 25, {"preset": "ultrafast", "g": "90"})
+        stream.codec_context.height, stream.codec_context.width = 76, 100
+        for index in range(700):
+            container.mux(
+                stream.encode(
+                    av.VideoFrame.from_ndarray(np.roll(street[::4, ::4], index, 1)[[*range(75), 74]])
+                )
+            )
+        container.mux(stream.encode())
+    lens, view = "{fov: 190, centre: [55, 36], radius: 33}", "view: cylindrical, size: 64x32, crf: 0"
+    for name, scheduler in (("whole", "threads"), ("cut", "processes")):
+        (tmp_path / "job.yaml").write_text(
+            f"footage: clip.mp4\nfisheye: {lens}\noutput: {{path: {name}/a.mp4, {view}}}"
+        )
+        assert pano("run", "job.yaml", "--scheduler", scheduler, "--workers", 2).status == 0
+    xr.testing.assert_equal(xr.open_zarr("cut/footage/clip.zarr"), xr.open_zarr("whole/footage/clip.zarr"))
+    np.testing.assert_array_equal(frames_of("cut/a.mp4"), frames_of("whole/a.mp4"))
+    # Each stretch has its own encoder, which signs its first frame.
+    assert [(tmp_path / name / "a.mp4").read_bytes().count(b"x264 - core") for name in ("whole", "cut")] == [
+        1,
+        3,
+    ]

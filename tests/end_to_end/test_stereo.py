@@ -271,6 +271,9 @@ def test_a_job_measures_the_ice_and_maps_on_it(pano, data):
     )
     is_ice = ndimage.uniform_filter(np.nan_to_num(truth - today), 15) > 45
     assert abs(np.nanmedian((heights - truth)[is_ice])) < 3
+    # Even on the shore of the cloud, no cell is both far out and called sure.
+    errors = np.abs(heights - truth)
+    assert (errors > np.maximum(8 * read("out/dem.uncertainty.tif")[0], 100)).sum() < 10
 
     grid = {
         "crs": crs,

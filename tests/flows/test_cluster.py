@@ -3,6 +3,7 @@
 import os
 import socket
 import sys
+import time
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ import pytest
 from pano_ops.flows.cluster import check, connected
 
 import pano_ops
+from pano_ops import parallel
 from pano_ops.errors import InputError
 from pano_ops.jobs.runner import Runner
 
@@ -88,6 +90,18 @@ def test_items_that_share_tasks_keep_their_order_and_their_own_mistakes(running)
     assert str(results.pop(70)) == "not this one"
     assert [half for half, _ in results] == [number / 2 for number in range(500) if number != 70]
     assert 25 <= len({task for _, task in results}) < 100
+
+
+def test_a_lone_task_shares_its_steps_out_only_if_it_may(running):
+    def step():
+        time.sleep(0.02)
+        return os.getpid()
+
+    def lead(count):
+        return set(parallel.compute([step] * count, "Stepping"))
+
+    assert Runner(running, may_spread=True).one(lead, 24, "Leading") == set(running.run(os.getpid).values())
+    assert len(Runner(running).one(lead, 4, "Leading")) == 1
 
 
 def test_a_worker_with_another_version_is_refused(running):

@@ -197,7 +197,7 @@ def _tile(planes_in: Callable[[Window], Array], window: Window) -> Tile:
 
 def _tell(figures: dict[str, Any]) -> None:
     log.info(
-        "Heights fill about %.0f%% of the overlap, to %.2g m.",
+        "Heights fill about %.0f%% of the overlap. Their median uncertainty is %.2g m.",
         100 * figures["filled"],
         figures["uncertainty_m"],
     )
