@@ -63,21 +63,14 @@ def _compare(folder: Path, side: int, runs: int, oty: str) -> None:
     first = timed(pano("pano rpc"))
     with rasterio.open(maps["pano rpc"]) as made:
         grid = ("-t_srs", _CRS, "-tr", _RES, _RES, "-te", *map(str, made.bounds), "-r", "bilinear")
-    warper = (
-        *gdal("gdalwarp"),
-        "-rpc",
-        "-to",
-        f"RPC_DEM={dem}",
-        "-et",
-        "0.125",
-        "-multi",
-        "-wo",
-        "NUM_THREADS=2",
-    )
+    warper = (*gdal("gdalwarp"), "-rpc", "-to", f"RPC_DEM={dem}", "-multi", "-wo", "NUM_THREADS=2", *grid)
+    # With -et 0.125 it interpolates across the relief, so only an exact run can check our geometry.
+    timed([*warper, "-et", "0", *_CODEC, image, exact := folder / "exact.tif"])
+    rough = (*warper, "-et", "0.125")
     commands: dict[str, Command] = {
         "pano rpc": pano("pano rpc"),
-        "gdalwarp": [*warper, *grid, "-of", "COG", "-co", "NUM_THREADS=2", image, maps["gdalwarp"]],
-        "gdalwarp zstd": [*warper, *grid, *_AS_COG, image, maps["gdalwarp zstd"]],
+        "gdalwarp": [*rough, "-of", "COG", "-co", "NUM_THREADS=2", image, maps["gdalwarp"]],
+        "gdalwarp zstd": [*rough, *_AS_COG, image, maps["gdalwarp zstd"]],
         "oty rpc": orthority("rpc"),
         "pano frame": pano("pano frame", "--camera", interior, "--poses", poses),
         "pano panoramic": pano("pano panoramic", "--camera", sweep),
@@ -93,9 +86,11 @@ def _compare(folder: Path, side: int, runs: int, oty: str) -> None:
         print(f"{name:16}{cost}; to {size}")
     for ours, peer, least in (one for one in _GOALS if one[1] in costs):
         goals.at_least(f"Times as fast as {peer}", costs[peer].seconds / costs[f"pano {ours}"].seconds, least)
-        shift, difference = _disagreement(maps[f"pano {ours}"], maps[peer])
+        shift, difference = _disagreement(maps[f"pano {ours}"], exact if "gdal" in peer else maps[peer])
         goals.at_most("  largest patch shift, px", shift, 0.1)
         goals.at_most("  mean difference, grey levels", difference, 1)
+    shift, _ = _disagreement(maps["gdalwarp"], exact)
+    print(f"gdalwarp's timed map lies up to {shift:.2f} px from its exact one")
     goals.at_most("Panoramic over frame", costs["pano panoramic"].seconds / costs["pano frame"].seconds, 1.15)
     goals.at_most("Our memory, MB", max(costs[name].peak_mb for name in costs if "pano" in name), 1000)
     goals.settle()

@@ -331,7 +331,9 @@ def test_the_client_keeps_nothing_for_single_tiles():
         finally:
             tracemalloc.stop()
 
-    assert (peak_bytes(128) - peak_bytes(16)) / (128**2 - 16**2) < 20
+    # The least of some runs, since threads that other tests left are traced too.
+    small, large = (min(peak_bytes(side) for _ in range(4)) for side in (16, 128))
+    assert (large - small) / (128**2 - 16**2) < 20
 
 
 @pytest.mark.slow

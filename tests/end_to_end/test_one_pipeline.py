@@ -154,7 +154,7 @@ def test_prefect_shows_each_frame_s_stages_and_why_one_failed(pano, tmp_path, mo
     ingest, crashes = scans.ingest_image, [MemoryError()]
 
     def crashing_once(files, *given, **options):
-        if "shaky" in files and crashes:
+        if "shaky" in files[0] and crashes:
             raise crashes.pop()
         return ingest(files, *given, **options)
 
