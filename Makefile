@@ -14,7 +14,7 @@ NEWEST := 3.14
 CONDA := micromamba create --quiet --yes --channel conda-forge --prefix $(CURDIR)/
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test test-slow test-newest test-lowest lint docs check bench lock
+.PHONY: install demo test test-slow test-thorough test-newest test-lowest lint docs check bench lock
 
 install: $(READY)
 
@@ -38,7 +38,10 @@ test: $(READY) $(if $(shell command -v micromamba),$(S3)/bin/weed)
 	$(PYTEST) -m "not slow"
 
 test-slow: $(READY) $(if $(shell command -v micromamba),$(S3)/bin/weed $(QGIS)/bin/qgis $(RTSP)/bin/mediamtx $(FFMPEG)/bin/ffmpeg)
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not thorough"
+
+test-thorough: $(READY)
+	$(PYTEST) -m thorough
 
 test-newest: $(READY) $(S3)/bin/weed .venv-$(NEWEST)/bin/python
 	$(BIN)/python .ci/versions.py highest .venv-$(NEWEST)/bin/python

@@ -19,8 +19,9 @@ from pano_ops.flows.cli import main
 from s3 import WEED, S3Server
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-# Each has a test that takes a minute or so. Started last, it would leave the other workers idle.
-FIRST = ("test_install.py", "test_deploy.py")
+# Each has a test or a fixture that takes a minute or so. Started last, it would leave the other workers
+# idle, or be set up by several.
+FIRST = ("test_install.py", "test_deploy.py", "test_qgis.py")
 
 
 def pytest_configure():

@@ -175,6 +175,7 @@ def test_each_place_comes_from_the_squarest_view():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_turned_or_mirrored_scan_gives_the_same_ortho(sweep_job, tmp_path):
     film = ndimage.gaussian_filter(speckle(SWEEP.size[::-1], "float32"), 1.5)
     rows, orthos = sweep_rows(SWEEP, 40, noise=0.2), []

@@ -123,7 +123,9 @@ def test_only_the_film_and_its_export(pano, downloads, plain_map, strip, s3, tmp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("letters", ["a", "b", "c", "d", "bc"])
+@pytest.mark.parametrize(
+    "letters", ["d", "bc", *(pytest.param(one, marks=pytest.mark.thorough) for one in "abc")]
+)
 def test_part_of_a_frame_is_mapped_on_its_own_ground(pano, downloads, plain_map, strip, tmp_path, letters):
     if len(letters) == 1:
         film = shutil.copy(strip / f"{FRAME_ID}_{letters}.tif", tmp_path / f"{FRAME_ID}_1_{letters}.tif")

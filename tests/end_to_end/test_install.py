@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -55,14 +56,19 @@ def test_an_installed_copy_runs_the_demo(tmp_path, repository, source, request):
     # One copy starts Prefect as a new user's would, and the other finds a server running.
     server = request.getfixturevalue("prefect_server") if source == "git" else {}
     environment = os.environ | {"HOME": str(home)} | server
-    said = run(home / "venv/bin/pano", "demo", "my demo", cwd=home, env=environment)
+    flags = ["--quick"] if source == "wheel" else []
+    said = run(home / "venv/bin/pano", "demo", "my demo", *flags, cwd=home, env=environment)
     error = json.loads((home / "my demo/error.json").read_text())
+    assert (error["download"]["verdict"], error["download"]["p95_px"] < 0.5) == ("good", True)
+    assert (home / "my demo/before_after.png").read_bytes().startswith(b"\x89PNG")
+    to_open = re.findall(r"my demo/\S+", said.partition("Open these:")[2])
+    assert len(to_open) >= 4 and all((home / file).exists() for file in to_open)
+    if flags:
+        return
     assert f"median {error['median_px']:.2f} px" in said
     assert error["p95_px"] < 0.5
     assert error["blunders_found"] == [error["blunder_planted"]]
     assert error["fisheye"]["median_px"] < 0.25
     assert error["mirror"]["floor_rms_mm"] < 20
-    assert (error["download"]["verdict"], error["download"]["p95_px"] < 0.5) == ("good", True)
     assert error["block"]["check_rms_px"] < 1
     assert cog_validate(home / "my demo/out/mosaic.tif", quiet=True)[0]
-    assert (home / "my demo/before_after.png").read_bytes().startswith(b"\x89PNG")

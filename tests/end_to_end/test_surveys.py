@@ -224,6 +224,7 @@ def patches_px(first, second, valid):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_box_over_real_cloudy_ground(pano, data, tmp_path):
     shutil.copytree(data / "kanto/survey", "survey", copy_function=shutil.copyfile)
     Path("survey").chmod(0o755)

@@ -123,6 +123,7 @@ def test_an_odd_sized_overview_agrees_with_gdals_average_at_the_edge_of_the_mask
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_map_over_4_gb_is_a_bigtiff_with_every_block(tmp_path):
     side = 28_500  # 3.2 GB, and a third more with its overviews
     values = da.ones((1, side, side), dtype="float32", chunks=2048).map_blocks(

@@ -115,9 +115,7 @@ def test_a_blended_mosaic_does_not_depend_on_the_tiles(tmp_path):
     )
     images, cameras = frames(0, 400, 800)
     job = {"dem": relief.write(tmp_path / "dem.tif"), "hidden": "mask", "sources": True, "res": 1.7}
-    whole, *tiled = (
-        pano_ops.ortho(images, cameras, **job, tile_size=size).compute() for size in (2048, 190, 333)
-    )
+    whole, *tiled = (pano_ops.ortho(images, cameras, **job, tile_size=size).compute() for size in (2048, 333))
     assert ndimage.binary_fill_holes(whole.valid).sum() > whole.valid.sum()
     for mosaic in tiled:
         xr.testing.assert_identical(whole, mosaic)

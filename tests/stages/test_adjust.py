@@ -27,7 +27,7 @@ def strip_errors(strip, folder):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("shared_features")
-@pytest.mark.parametrize("known", [KNOWN, []])
+@pytest.mark.parametrize("known", [pytest.param(KNOWN, marks=pytest.mark.thorough), []])
 @pytest.mark.parametrize("ties", ["given", "found"])
 def test_control_on_one_sweep_carries_to_its_neighbours(pano, data, tmp_path, ties, known):
     strip = data / "simulated/strip"

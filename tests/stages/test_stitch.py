@@ -341,6 +341,7 @@ def test_real_halves_keep_the_cloud_along_one_end_and_lose_their_border(data, tm
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_pieces_far_taller_than_any_real_scan(tmp_path):
     """KH-9 at 7 microns is under 26,000 px with its margins, and many libraries end at 32,767."""
     picture = np.pad(
