@@ -89,14 +89,18 @@ def _stop_tasks(client: Any) -> None:
 def _lean_workers() -> Any:
     """Dask's workers hand freed memory back at once, and fetching it again halves their speed.
 
-    They also profile themselves, for a dashboard that is not served here.
+    They also profile and watch themselves, which takes a tenth of a core, for a dashboard that is not served.
     """
     import dask
 
+    # First, or restoring the settings would also remove the defaults that this adds.
+    importlib.import_module("distributed")
     return dask.config.set(
         {
             "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
             "distributed.worker.profile.enabled": False,
+            "distributed.admin.tick.interval": "1s",
+            "distributed.admin.system-monitor.interval": "10s",
         }
     )
 

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import subprocess
 import sys
 import time
 from contextlib import contextmanager
@@ -47,6 +48,18 @@ def test_anything_else_is_refused(word, message):
     with pytest.raises(InputError, match=message) as refusal:
         check(word)
     assert "secret" not in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_a_fresh_program_can_start_processes_twice():
+    program = """
+from pano_ops.flows.cluster import connected
+for number in (-1, -2):
+    with connected("processes", 1) as client:
+        print(client.submit(abs, number).result())
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=False)
+    assert done.stdout.split() == ["1", "2"], done.stderr
 
 
 def test_threads_need_no_client():
