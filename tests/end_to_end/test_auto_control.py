@@ -94,6 +94,7 @@ def test_a_job_maps_a_download_and_leaves_a_clouded_frame_out(pano, strip, tmp_p
     assert "tiles warped: 0;" in " ".join(pano("run", "job.yaml").err.split())
 
 
+@pytest.mark.slow
 def test_the_steps_run_alone_and_the_points_can_be_edited(pano, strip, tmp_path):
     assert pano("ingest", *strip.glob(f"{FRAME_ID}_?.tif"), "--stitch", "-o", "f.zarr").status == 0
     far = " ".join(f"{lon},{lat}" for lon, lat in corners_of(strip, -15, 20))
@@ -129,6 +130,7 @@ def test_film_that_lies_upside_down(strip, tmp_path):
     assert from_truth_px(strip, tmp_path / "f.zarr", fit, tmp_path) <= 0.2
 
 
+@pytest.mark.slow
 def test_a_third_under_cloud(strip, tmp_path):
     film = pixels_of(strip / "a.tif")
     cover = clouds(film.shape[1:], 1 / 3)
@@ -139,6 +141,7 @@ def test_a_third_under_cloud(strip, tmp_path):
     assert from_truth_px(strip, strip / "a.tif", fit, tmp_path) <= 0.2
 
 
+@pytest.mark.slow
 def test_a_bend_of_six_pixels_is_corrected_and_saved(strip, tmp_path):
     def bend(cols, rows):
         return 3 * np.exp(-(((cols - 4000) / 400) ** 2)), 6 * np.sin(cols / 420) * (0.8 + 0.2 * rows / 495)

@@ -136,6 +136,7 @@ def test_part_of_a_frame_is_mapped_on_its_own_ground(pano, downloads, plain_map,
     assert_same_map("out/mosaic.tif", plain_map, 100)
 
 
+@pytest.mark.slow
 def test_the_fit_command_finds_one_piece_from_its_frames_corners(pano, strip):
     """The camera is that of the piece as it was scanned, with its borders."""
     piece, ground = strip / f"{FRAME_ID}_c.tif", ["--dem", strip / "dem.tif"]

@@ -70,6 +70,7 @@ def test_a_dataset_from_ingest_is_read_through_its_pyramid_until_it_is_changed(t
 
 
 @pytest.mark.parametrize("source", ["points", "corners"])
+@pytest.mark.slow
 def test_fit_and_adjust_give_one_image_the_same_camera(pano, strip, source):
     known = ["--preset", "kh4b", "--pixel-size", 112, "--dem", strip / "dem.tif"]
     points = [strip / "a.points.csv"] if source == "points" else []

@@ -63,6 +63,7 @@ def worst_px(errors):
     return max(own.max() for own in errors.frames_px.values())
 
 
+@pytest.mark.slow
 def test_a_pass_is_one_block_by_default_and_grows_by_its_neighbourhood(pano, scene, tmp_path):
     *first, last = scene.sweeps
     with tarfile.open(tmp_path / f"{first[0]}.tgz", "w:gz", compresslevel=1) as archive:

@@ -111,6 +111,7 @@ def survey(data):
 
 
 @pytest.mark.usefixtures("shared_features")
+@pytest.mark.slow
 def test_seeds_run_along_a_whole_sweep(strip):
     # The fine texture of this ground repeats, so a and c look alike in places without overlapping.
     pairs = by_pair(seed_ties(strip.sources, ["b", "c"]))
@@ -134,6 +135,7 @@ def test_matches_fill_the_overlaps_of_sweeps(strip):
 
 
 @pytest.mark.parametrize(("has_dem", "fewest"), [(True, 15), (False, 5)])
+@pytest.mark.slow
 def test_matches_of_survey_frames_are_epipolar(survey, has_dem, fewest):
     random = np.random.default_rng(0)
     errors = dict.fromkeys(("east_m", "north_m", "up_m"), 5.0)

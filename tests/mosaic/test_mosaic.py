@@ -86,6 +86,7 @@ def wall(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_hidden_ground_is_masked_or_taken_from_another_image(wall):
     images, cameras, job = wall
     shadow_end = 518 * 2000 / 1700

@@ -133,6 +133,7 @@ def test_the_ends_are_as_good_as_the_middle_and_reported_apart(tmp_path):
     assert reported["middle"]["rms_m"] / reported["middle"]["rms_px"] == pytest.approx(2.2, rel=0.15)
 
 
+@pytest.mark.slow
 def test_reported_sigmas_match_the_scatter_of_repeated_fits(fit):
     fits = [fit(sweep_rows(KH4B, 40, noise=0.5, seed=seed)).summary() for seed in range(12)]
     scores = [(one["position"]["height_m"] - KH4B.altitude_m) / one["sigmas"]["up_m"] for one in fits]
