@@ -1,7 +1,7 @@
 """A map grid: where pixels lie, without the pixels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,12 @@ Bounds = tuple[float, float, float, float]  # left, bottom, right, top
 
 @dataclass(frozen=True)
 class Grid:
+    """``scale`` is the metres of ground in one of the CRS, where ``cell_m`` must allow for that."""
+
     crs: str
     transform: Affine
     size: Size
+    scale: float = field(default=1.0, repr=False)  # saved work is keyed by the repr
 
     @staticmethod
     def covering(crs: str, bounds: Bounds, res: float, *, snap: bool) -> "Grid":
@@ -34,18 +37,17 @@ class Grid:
 
     @property
     def cell_m(self) -> float:
-        return math.hypot(self.transform.b, self.transform.e) * crs_.metres_per_unit(self.crs)
+        return math.hypot(self.transform.b, self.transform.e) * crs_.metres_per_unit(self.crs) * self.scale
 
     def part(self, window: Window) -> "Grid":
         """The window may reach past the grid."""
-        return Grid(
-            self.crs, self.transform * Affine.translation(window.left, window.top), window.shape[::-1]
-        )
+        moved = self.transform * Affine.translation(window.left, window.top)
+        return replace(self, transform=moved, size=window.shape[::-1])
 
     def zoomed(self, factor: float) -> "Grid":
         """From the same corner, with cells so many times as wide."""
         width, height = (math.ceil(side / factor - 1e-9) for side in self.size)
-        return Grid(self.crs, self.transform * Affine.scale(factor), (width, height))
+        return replace(self, transform=self.transform * Affine.scale(factor), size=(width, height))
 
     def to_map(self, cols: Any, rows: Any) -> tuple[Floats, Floats]:
         return _applied(self.transform, cols, rows)
