@@ -1,6 +1,6 @@
 """The job file for frames. docs/jobs.md describes every key."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import date
 from typing import Annotated, Any
 
@@ -16,6 +16,7 @@ from pydantic import (
 
 from pano_ops.errors import InputError
 from pano_ops.io.products.stac import search
+from pano_ops.io.products.tiles.service import Service
 from pano_ops.io.text.read import shown
 from pano_ops.stages.frame import Frame
 from pano_ops.stages.knowledge import CameraKnowledge
@@ -41,8 +42,10 @@ def _corners(given: Any, info: ValidationInfo) -> Any:
     return as_corners(beside_job(given, info) if is_file else given).tolist()
 
 
-def _delivered(given: Any, info: ValidationInfo) -> "str | search.Search":
-    """A download's path, or the keys of a catalogue."""
+def _delivered(given: Any, info: ValidationInfo) -> "str | search.Search | Service":
+    """A download's path, a tile service, or the keys of a catalogue."""
+    if service := Service.spelt(given):
+        return replace(service, cache=service.cache and beside_job(service.cache, info))
     if not (isinstance(given, dict | str | int) and given):
         raise InputError(
             f"{shown(given)} is neither a path nor a catalogue. Give a file, a folder, or stac keys."

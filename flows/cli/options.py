@@ -38,7 +38,8 @@ Fps = Annotated[float | None, flag("RATE", "The frame rate of a sequence of stil
 Metadata = Annotated[str | None, flag("FILE", "An EarthExplorer export, or a photo index.")]
 Fiducials = Annotated[str | None, flag("FILE", "A survey camera's calibrated marks: id,x_mm,y_mm.")]
 Reference = Annotated[
-    list[str] | None, flag("SOURCE", "Imagery to find control on; given as --dem is. Repeatable.")
+    list[str] | None,
+    flag("SOURCE", "Imagery to find control on: as --dem, or an XYZ, WMTS or WMS address. Repeatable."),
 ]
 SearchKm = Annotated[float | None, flag("KM", "How far off the corners may be. Default: 36, less if small.")]
 FocalLength = Annotated[float | None, flag("MM", "The lens's focal length.")]

@@ -5,8 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from pano_ops.geodesy.area import Area
-from pano_ops.io.products.source import Source
-from pano_ops.io.products.stac.search import Search
+from pano_ops.io.products.source import Source, Spelt
 from pano_ops.io.products.table import Use
 from pano_ops.jobs.work import Work
 from pano_ops.stages.ground import Ground
@@ -23,7 +22,7 @@ class JobContext:
     frames_folder: Path
     identity: str
     overwrite: bool
-    dem: tuple[str | Search, ...]
+    dem: tuple[Spelt, ...]
     height: float | None
     dem_heights: str | None
     dem_units: str | None
@@ -31,7 +30,7 @@ class JobContext:
     nodata: float | None
     trim: tuple[int, ...]
     ingest: bool
-    reference: tuple[str | Search, ...] = ()
+    reference: tuple[Spelt, ...] = ()
     reference_key: str = ""
     listing: str = ""
 
@@ -55,7 +54,7 @@ class JobContext:
 
 
 @lru_cache(maxsize=8)
-def _source(given: tuple[str | Search, ...], use: Use, listing: str) -> Source:
+def _source(given: tuple[Spelt, ...], use: Use, listing: str) -> Source:
     return Source(given, use)
 
 

@@ -17,8 +17,9 @@ from pano_ops.io.cameras.own import read_fit
 from pano_ops.io.cameras.read import read_camera
 from pano_ops.io.output import STAMP_KEY
 from pano_ops.io.paths import fingerprint, is_file, located
-from pano_ops.io.products.source import paths_among
+from pano_ops.io.products.source import Spelt, paths_among
 from pano_ops.io.products.stac.search import Search
+from pano_ops.io.products.tiles.service import Service
 from pano_ops.io.report_file import claim_report
 from pano_ops.io.text.cells import as_text
 from pano_ops.jobs.context import JobContext
@@ -204,11 +205,11 @@ def _facts(roll: Roll, entries: Sequence[Entry], made: tuple[Path, Grid] | None)
     return facts + ([("Held-out RMS", spread(errors))] if errors else [])
 
 
-def _names(given: Sequence[str | Search]) -> str:
-    return listing(
-        (one if isinstance(one, Search) and "://" in one.stac else _last_name(one) for one in given), most=3
-    )
+def _names(given: Sequence[Spelt]) -> str:
+    return listing(map(_name, given), most=3)
 
 
-def _last_name(given: str | Search) -> str:
+def _name(given: Spelt) -> str:
+    if isinstance(given, Service) or (isinstance(given, Search) and "://" in given.stac):
+        return str(given)
     return located(given.stac if isinstance(given, Search) else given).name

@@ -43,7 +43,7 @@ class Reference:
 
     @staticmethod
     def open(given: "Sources | Source", area: Area | None = None) -> "Reference":
-        """Of a catalogue or a folder of named tiles, only what reaches the area."""
+        """Of a catalogue, a tile service or a folder of named tiles, only what reaches the area."""
         scenes = Source.of(given, "picture").scenes(area)
         if len(scenes) > _MOST_SCENES:
             raise InputError(
@@ -150,6 +150,9 @@ class _Brightness:
 
 
 def _sheet(scene: Scene) -> Sheet:
+    if scene.served:
+        grid, picture = scene.served
+        return Sheet(grid, Pyramid(picture))
     first, *_ = bands = [_Band.open(path, scene.fill) for path in scene.bands]
     clear = _Clear.open(*scene.mask) if scene.mask else None
     unlike = [band.raster.name for band in bands if band.grid != first.grid]

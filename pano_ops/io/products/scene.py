@@ -14,6 +14,7 @@ from pano_ops.errors import InputError, blaming, listing
 from pano_ops.geodesy import crs as crs_
 from pano_ops.io.gdal import opened
 from pano_ops.io.products.table import CloudMask, Product
+from pano_ops.raster.pyramid import PixelSource
 from pano_ops.surfaces.grid import Grid, extent
 
 Item = TypeVar("Item")
@@ -27,7 +28,10 @@ _SAME_GROUND = 0.5
 
 @dataclass(frozen=True)
 class Scene:
-    """``choice`` says in words which layers were taken. ``version`` is that of an item of a catalogue."""
+    """``choice`` says in words which layers were taken. ``version`` is that of an item of a catalogue.
+
+    A tile service has no files: its brightness is ``served`` on a grid.
+    """
 
     name: str
     bands: tuple[Path, ...]
@@ -36,6 +40,7 @@ class Scene:
     datum: str | None = None
     mask: tuple[Path, CloudMask] | None = None
     version: str | None = None
+    served: tuple[Grid, PixelSource] | None = None
 
 
 def described(name: str, product: Product, bands: Sequence[str], mask: tuple[str, CloudMask] | None) -> str:

@@ -1,4 +1,4 @@
-"""Where a DEM or a reference comes from: any mix of downloads and STAC catalogues."""
+"""Where a DEM or a reference comes from: any mix of downloads, STAC catalogues and tile services."""
 
 import logging
 import os
@@ -15,11 +15,13 @@ from pano_ops.io.products.download import Download
 from pano_ops.io.products.scene import Scene
 from pano_ops.io.products.stac.search import Search
 from pano_ops.io.products.table import Use
+from pano_ops.io.products.tiles.service import Service
 
 log = logging.getLogger(__name__)
 
-Given: TypeAlias = PathLike | Mapping[str, Any] | Search
+Given: TypeAlias = PathLike | Mapping[str, Any] | Search | Service
 Sources: TypeAlias = Given | Sequence[Given]
+Spelt: TypeAlias = str | Search | Service
 
 _WHAT = {"heights": "DEM", "picture": "reference"}
 
@@ -37,7 +39,8 @@ class Source:
 
     def versions(self, area: Area | None) -> list[str]:
         """Of the items that its catalogues have there."""
-        searched = [part for part in self._parts if area and not isinstance(part, Download)]
+        pairs = zip(as_given(self.given), self._parts, strict=True) if area else ()
+        searched = [part for one, part in pairs if isinstance(one, Search) and not isinstance(part, Download)]
         return [scene.version for part in searched for scene in part.scenes(area)]
 
     def scenes(self, area: Area | None) -> tuple[Scene, ...]:
@@ -49,9 +52,12 @@ class Source:
             each = as_given(self.given)
             names, searches = listing(each, most=3), [one for one in each if isinstance(one, Search)]
             is_narrowed = any(one.dates or one.max_cloud is not None for one in searches)
+            remedy = "widen `dates` and `max_cloud`, " if is_narrowed else ""
+            if any(isinstance(one, Service) for one in each):
+                remedy += "check the service's address, layer and `zoom`, "
             raise InputError(
                 f"{names}: has nothing at {area}. Give a {_WHAT[self.use]} of that place, "
-                f"{'widen `dates` and `max_cloud`, ' if is_narrowed else ''}or check where the picture lies."
+                f"{remedy}or check where the picture lies."
             )
         return tuple(scenes)
 
@@ -62,7 +68,7 @@ class Source:
 
     @property
     def needs_place(self) -> bool:
-        """Catalogues do, and so do many tiles that are named by degrees."""
+        """Catalogues and services do, and so do many tiles that are named by degrees."""
         return any(not isinstance(part, Download) or part.needs_place for part in self._parts)
 
     def fingerprints(self) -> list[tuple[str, ...]]:
@@ -73,7 +79,15 @@ class Source:
     def _parts(self) -> list[Any]:
         parts: list[Any] = []
         for one in as_given(self.given):
-            if isinstance(one, Search) and not one.is_a_raster():
+            if isinstance(one, Service):
+                from pano_ops.io.products.tiles.scenes import Served
+
+                if self.use == "heights":
+                    raise InputError(
+                        f"{one}: gives pictures, not heights. Give files or a catalogue as the DEM."
+                    )
+                parts.append(Served(one))
+            elif isinstance(one, Search) and not one.is_a_raster():
                 from pano_ops.io.products.stac.scenes import Searched
 
                 parts.append(Searched(one, self.use))
@@ -84,10 +98,10 @@ class Source:
         return parts
 
 
-def as_given(given: Sources | None) -> list[PathLike | Search]:
-    """Each as a path, or as the search that it spells."""
+def as_given(given: Sources | None) -> list[PathLike | Search | Service]:
+    """Each as a path, or as the service or the search that it spells."""
     each: Sequence[Any] = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    return [Search.spelt(one) or one for one in each]
+    return [Service.spelt(one) or Search.spelt(one) or one for one in each]
 
 
 def paths_among(given: Sources | Source | None) -> list[PathLike]:
@@ -104,13 +118,11 @@ def tell_choices(scenes: Iterable[Scene]) -> None:
             log.info("Using %s: %s.", choice, listing(own, most=6))
 
 
-def recorded_in(
-    folder: PathLike, given: Sources | None, *, is_trial: bool = False
-) -> tuple[str | Search, ...]:
+def recorded_in(folder: PathLike, given: Sources | None, *, is_trial: bool = False) -> tuple[Spelt, ...]:
     """With a folder for the items of each catalogue that names none."""
     return tuple(
         replace(one, record=one.record or str(folder), is_trial=is_trial)
         if isinstance(one, Search)
-        else str(one)
+        else (one if isinstance(one, Service) else str(one))
         for one in as_given(given)
     )
