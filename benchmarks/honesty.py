@@ -72,7 +72,7 @@ def fitted(seed: int) -> Outcome:
         is_check=np.arange(count) % 5 == 2,
     )
     frame = Frame(None, CameraKnowledge(preset="kh4b", pixel_size=_MICRONS), points, size=_SIZE)
-    matching = Matching(count, count, _RES_M, _RES_PX, _RES_M, 0.0, False, True)
+    matching = Matching(count, count, _RES_M, _RES_PX, _RES_M, 0.0, False)
     fit = Resector.of(frame, Ground(None, None)).resect(points, matching)
     summary, nodes = fit.summary(), lattice(_SIZE).reshape(-1, 2)
     stated = summary["expected_error"]

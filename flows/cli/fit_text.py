@@ -34,6 +34,9 @@ def in_full(summary: Summary, parameters: Mapping[str, float]) -> Iterator[str]:
         yield "Expected   {median_m:.3g} m at the median, {max_m:.3g} m at worst (95%)".format_map(expected)
     if found := summary["matching"]:
         yield "Matched    {matched} of {tried} places at {res_m:g} m".format_map(found)
+        yield "Place      scores {score:.0f}; its best rival {rival:.0f}; the check {check:.0f}".format_map(
+            found
+        )
         yield "Corners    {moved_m:,.0f} m off".format_map(found)
     if (bend := summary["bend"]) and bend["kept"]:
         gain = "{before_px:.2f} to {after_px:.2f} px".format_map(bend)

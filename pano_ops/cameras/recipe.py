@@ -83,3 +83,7 @@ class Recipe:
     start: Callable[[WorldFrame, Size, Floats, Floats, Hints], Starts]
     priors: Callable[[Any, Floats, Hints], dict[str, Prior]]
     variants: tuple[Variant, ...]
+
+    def carried_by(self, points: float) -> Variant:
+        """The richest variant that so many independent points can carry, or else the simplest."""
+        return next((one for one in self.variants[::-1] if one.fewest_points <= points), self.variants[0])

@@ -8,11 +8,11 @@ import numpy as np
 
 from pano_ops.arrays import Array, Floats, Mask
 from pano_ops.cameras.recipe import FREE
-from pano_ops.fit.block import Block
+from pano_ops.fit.block import Block, Member
 from pano_ops.fit.derivatives import slopes_at
 from pano_ops.fit.network import Network, Unknown
 from pano_ops.fit.orbit import constraints
-from pano_ops.fit.reference_error import Matches, ReferenceError
+from pano_ops.fit.reference_error import Matches, ReferenceError, measure_crowding
 from pano_ops.fit.solver import MEDIAN_OF_DISTANCE, Solution, solve
 from pano_ops.geodesy.frames import converted
 from pano_ops.surfaces.terrain import DemTerrain
@@ -98,12 +98,15 @@ def _allowing_for(state: Solved, error: ReferenceError) -> Solved:
     """All frames met one reference, so they share its error, and their matches crowd one another."""
     block, by_point = state.block, np.zeros((len(state.used), 2, 3))
     is_found, sigmas = state.used & block.is_found[block.point], np.full_like(block.pixels, np.nan)
+    crowding = np.ones(len(state.used))
     for member, rows in zip(block.members, block.rows, strict=True):
         if member.camera and len(own := rows[is_found[rows]]):
             points = converted(block.ground[block.point[own]], block.frame, member.camera.frame)
             by_point[own] = slopes_at(member.camera, [], points)
+            crowding[own] = measure_crowding(points[:, :2], _overlap_m([member]))
     if is_found.any():
-        sigmas[is_found] = error.sigmas(block.ground[block.point[is_found], :2], by_point[is_found])
+        places = block.ground[block.point[is_found], :2]
+        sigmas[is_found] = error.sigmas(places, by_point[is_found], crowding[is_found])
     return replace(state, found_sigmas=sigmas, reference_error=error)
 
 
@@ -126,8 +129,13 @@ def _matches(state: Solved, solution: Solution) -> list[Matches]:
             places, sigmas = block.ground[block.point[rows[kept]], :2], state.found_sigmas[rows[kept]]
             by = np.concatenate(slopes)[is_sound[every]], solution.slopes.by_point[kept]
             covariance = solution.covariances([unknowns.tolist()])[0]
-            groups.append(Matches(places, solution.residuals[kept], sigmas, *by, covariance))
+            overlap_m = _overlap_m([block.members[at] for at in np.unique(block.image[rows[kept]])])
+            groups.append(Matches(places, solution.residuals[kept], sigmas, *by, covariance, overlap_m))
     return groups
+
+
+def _overlap_m(members: list[Member]) -> float:
+    return float(np.median([one.matching.overlap_m if one.matching else 0 for one in members]))
 
 
 def _is_hopeless(block: Block, distances: Floats) -> Mask:

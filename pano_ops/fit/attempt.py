@@ -13,7 +13,7 @@ from pano_ops.errors import InputError
 from pano_ops.fit import screening
 from pano_ops.fit.doubts import describe, doubts, is_poor
 from pano_ops.fit.points import Points
-from pano_ops.fit.reference_error import Matches, ReferenceError
+from pano_ops.fit.reference_error import Matches, ReferenceError, measure_crowding
 from pano_ops.fit.report import position
 from pano_ops.fit.resection import Resection
 from pano_ops.fit.trial import Measured, Trial
@@ -40,7 +40,10 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Attempt:
-    """The points have a CRS and heights. Without a ``frame``, one is set up in their middle."""
+    """The points have a CRS and heights. Without a ``frame``, one is set up in their middle.
+
+    Matches were found with pixels as wide as ``unit_px`` of the scan.
+    """
 
     recipe: Recipe
     points: Points
@@ -48,11 +51,12 @@ class Attempt:
     hints: Hints
     own_priors: Mapping[str, Prior]
     frame: WorldFrame | None
+    unit_px: float = 1.0
 
     def best(self, lost: list[str]) -> Outcome:
         """``lost`` says which points were set aside before, and why."""
         control = ~self.points.is_check
-        world = self._measured(self._frame()).points[control] if control.any() else np.empty((0, 3))
+        world = self.measured_in(self._frame()).points[control] if control.any() else np.empty((0, 3))
         fewest = self.recipe.variants[0].fewest_points
         screening.require_enough(self.points.take(control), world, self.size, fewest, lost)
         try:
@@ -64,11 +68,14 @@ class Attempt:
             warnings = [f"no camera with {self.hints.source} sees these points, so that was ignored."]
             variant, trial = blind
         else:
-            if is_poor(trial) or getattr(trial.camera, "mirrored", False):
+            if is_poor(trial, self.unit_px) or getattr(trial.camera, "mirrored", False):
                 self._refuse_if_swapped(trial)
             variant, trial, warnings = self._hints_checked(variant, trial)
         return Outcome(
-            variant, trial, [*warnings, *doubts(self.recipe, variant, trial, int(control.sum()))], []
+            variant,
+            trial,
+            [*warnings, *doubts(self.recipe, variant, trial, int(control.sum()), self.unit_px)],
+            [],
         )
 
     def enriched(self, outcome: Outcome, other: Recipe | None) -> tuple["Attempt", Outcome]:
@@ -92,7 +99,10 @@ class Attempt:
                     f"only to {outcome.trial.rms_px:.2f} px, so the first was taken."
                 )
                 note += " Choose with --model." if rival.recipe is other else ""
-                best = rival, Outcome(*found, list(doubts(rival.recipe, *found, offered)), [note])
+                best = (
+                    rival,
+                    Outcome(*found, list(doubts(rival.recipe, *found, offered, self.unit_px)), [note]),
+                )
         return best
 
     def fullest(self, trial: Trial, caution: float = 1.0) -> Trial:
@@ -122,28 +132,38 @@ class Attempt:
         with np.errstate(all="ignore"):
             return Trial.at_noise(*known, False, 0.01)
 
-    def allowing_for_reference(self, trial: Trial, res_m: float) -> tuple[Trial, ReferenceError]:
+    def allowing_for_reference(
+        self, trial: Trial, res_m: float, overlap_m: float
+    ) -> tuple[Variant, Trial, ReferenceError]:
         """Automatic control, fitted again with weights that allow for the reference's own error.
 
-        Its patches can make any simpler model seem the true one, so the fullest is taken, with its priors.
+        Its patches can make any simpler model seem the true one, so the fullest is taken that the independent
+        matches can carry, with its priors.
         """
         trial, used, error = self.fullest(trial), trial.used, ReferenceError.usual(res_m)
         places = trial.measured.points[used, :2]
+        crowding = measure_crowding(places, overlap_m)
+        variant = self.recipe.carried_by(np.sum(1 / crowding)) if overlap_m else self.recipe.variants[-1]
+        kept = {*variant.parameters, *self.own_priors} if overlap_m else set(trial.priors)
 
         def weighted(error: ReferenceError, tolerance: float) -> Trial:
             sigmas = np.ones_like(trial.measured.pixels)
-            sigmas[used] = error.sigmas(places, trial.solution.slopes.by_point[used])
+            sigmas[used] = error.sigmas(places, trial.solution.slopes.by_point[used], crowding)
             measured = trial.measured._replace(pixel_sigma=sigmas)
-            return Trial.at_noise(trial.camera, trial.priors, measured, used, 1.0, False, tolerance)
+            priors = {name: prior for name, prior in trial.priors.items() if name in kept}
+            neutral = {name: prior.value for name, prior in trial.priors.items() if name not in kept}
+            return Trial.at_noise(
+                trial.camera._with(**neutral), priors, measured, used, 1.0, False, tolerance
+            )
 
         with np.errstate(all="ignore"):
             first = weighted(error, 0.01)
             (_, free, slopes), solution = first.solution.slopes.blocks[0], first.solution
             fitted = (first.residuals[used], first.sigmas[used], slopes[used], solution.slopes.by_point[used])
             error = ReferenceError.of(
-                [Matches(places, *fitted, solution.covariance[np.ix_(free, free)])], res_m
+                [Matches(places, *fitted, solution.covariance[np.ix_(free, free)], overlap_m)], res_m
             )
-            return weighted(error, 1e-4), error
+            return variant, weighted(error, 1e-4), error
 
     def allowing_for_relief(self, trial: Trial) -> Trial:
         """Heights from a DEM or a map are worse on hills. That is allowed for where the points show it."""
@@ -162,7 +182,7 @@ class Attempt:
         assert points.crs
         return self.frame or TangentFrame.amid(points.crs, points.heights, *points.ground[:, :2].T)
 
-    def _measured(self, frame: WorldFrame) -> Measured:
+    def measured_in(self, frame: WorldFrame) -> Measured:
         points = self.points
         assert points.crs
         return Measured(
@@ -176,7 +196,7 @@ class Attempt:
         frame, hints = self._frame(), self.hints
         if (focal := self.own_priors.get("focal_px")) and 0 <= focal.sigma < focal.value / 10:
             hints = replace(hints, focal_px=focal.value)
-        resection = Resection(self.recipe, frame, self.size, self._measured(frame), hints, self.own_priors)
+        resection = Resection(self.recipe, frame, self.size, self.measured_in(frame), hints, self.own_priors)
         try:
             with np.errstate(all="ignore"):
                 return resection.run(~self.points.is_check)
@@ -198,7 +218,7 @@ class Attempt:
         if not crs_.is_geographic(points.crs) or np.abs(ground[:, 1]).max() > crs_.full_turn(points.crs) / 4:
             return
         swapped = replace(self, points=replace(points, ground=ground))._try()
-        if swapped and not is_poor(swapped[1]) and (trial is None or beats(swapped[1], trial)):
+        if swapped and not is_poor(swapped[1], self.unit_px) and (trial is None or beats(swapped[1], trial)):
             as_given = f"{trial.rms_px:.3g} px" if trial else "no camera at all"
             raise InputError(
                 f"latitude and longitude seem to be swapped: the other way round they fit to "
@@ -212,7 +232,7 @@ class Attempt:
             return variant, trial, []
         place = position(trial.camera)
         misplaced = place is not None and hints.rules_out(place["height_m"])
-        if misplaced or is_poor(trial) or self._strains(trial, Hints()):
+        if misplaced or is_poor(trial, self.unit_px) or self._strains(trial, Hints()):
             blind = replace(self, hints=Hints())._try()
             if blind and beats(blind[1], trial):
                 focal_px = blind[1].camera.parameters["focal_px"]

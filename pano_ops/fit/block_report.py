@@ -168,7 +168,8 @@ def _trouble(member: Member, status: Array, rms_px: float) -> str | None:
         return None
     if kept < 1 + len(member.priors) // 2:
         return _WEAK
-    return _POOR if blunders > kept / 2 or rms_px > max(3.0, max(member.size) / 3000) else None
+    unit_px = member.matching.res_px if member.matching else 1.0
+    return _POOR if blunders > kept / 2 or rms_px > max(3.0, max(member.size) / 3000, 2.5 * unit_px) else None
 
 
 def _off_pass(solved: Solved) -> dict[int, float]:
@@ -219,6 +220,9 @@ def _judged(
         own = used & ~block.is_tie[points]
         world = converted(solved.points[points[own]], block.frame, camera.frame)
         shift_m = solved.reference_error.unseen_m if solved.reference_error else 0.0
+        if member.matching:
+            found_px = np.linalg.norm(residuals[own & block.is_found[points]], axis=1)
+            shift_m = math.hypot(shift_m, member.matching.unexplained_m(found_px))
         support = Support(world, residuals[own], held_tightly(solved.sigmas[rows[own]]), shift_m)
         solution, level_m = (camera, list(member.priors), covariance), float(np.median(heights))
         with np.errstate(all="ignore"):

@@ -9,13 +9,13 @@ from pano_ops.fit.report import position
 from pano_ops.fit.trial import Trial
 
 
-def poor_px(size: Size) -> float:
-    """Worse than careful pointing on distorted film would explain."""
-    return max(4.0, max(size) / 3000)
+def poor_px(size: Size, unit_px: float = 1.0) -> float:
+    """Worse than careful pointing on distorted film would explain, or matching with pixels of ``unit_px``."""
+    return max(4.0, max(size) / 3000, 2.5 * unit_px)
 
 
-def is_poor(trial: Trial) -> bool:
-    return trial.rms_px > poor_px(trial.camera.size)
+def is_poor(trial: Trial, unit_px: float) -> bool:
+    return trial.rms_px > poor_px(trial.camera.size, unit_px)
 
 
 def describe(camera: Camera, rms_px: float) -> str:
@@ -28,7 +28,7 @@ def describe(camera: Camera, rms_px: float) -> str:
     return text
 
 
-def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int) -> Iterator[str]:
+def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int, unit_px: float) -> Iterator[str]:
     used, fullest = int(trial.used.sum()), recipe.variants[-1]
     if used < fullest.fewest_points:
         yield (
@@ -37,7 +37,7 @@ def doubts(recipe: Recipe, variant: Variant, trial: Trial, offered: int) -> Iter
         )
     if trial.is_underground:
         yield "the camera is under the ground. Check the points' heights, and add some high and low ones."
-    if is_poor(trial):
+    if is_poor(trial, unit_px):
         figures = describe(trial.camera, trial.rms_px)
         yield f"the fit is poor, with {figures}. Check --model, --crs, heights and any priors."
     if offered - used > max(offered / 4, 2):

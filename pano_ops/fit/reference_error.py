@@ -1,6 +1,7 @@
 """A reference image's own error. It comes in patches, so neighbouring matches are not independent.
 
-It is modelled as white noise plus a field with a spherical variogram (Matheron, 1963).
+It is modelled as each match's own noise plus a field with a spherical variogram (Matheron, 1963). Windows
+that overlap share that noise too.
 """
 
 import math
@@ -18,12 +19,15 @@ _UNSEEN_SHARE = 0.1
 _MOST_POINTS = 400
 _ABSORBED = 0.2  # the share of a pattern of residuals from which the cameras count as taking it up
 _CELLS_IN_RANGE = 8
+_WINDOW_RANGE = 1.3  # in sides: the variogram that is most like the overlap of two squares
+_UNSHARED = 0.1  # of a match's noise, even with a window in the same place
 
 
 class Matches(NamedTuple):
     """Of one frame or a few neighbours, once fitted. Residuals and sigmas are in pixels.
 
     ``by_unknown (n, 2, k)`` and ``by_point (n, 2, 3)`` are slopes, and ``covariance`` is the unknowns'.
+    ``overlap_m`` is the side of their windows, if those overlap.
     """
 
     places_m: Floats
@@ -32,6 +36,7 @@ class Matches(NamedTuple):
     by_unknown: Floats
     by_point: Floats
     covariance: Floats
+    overlap_m: float
 
 
 class ReferenceError(NamedTuple):
@@ -66,11 +71,14 @@ class ReferenceError(NamedTuple):
         """A sigma. A reference with patches has broader errors too, which move a whole block unnoticed."""
         return math.sqrt(_UNSEEN_SHARE * self.patchy.sum()) * self.res_m
 
-    def sigmas(self, places_m: Floats, by_point: Floats) -> Floats:
-        """In pixels, for matches at these places ``(n, 2)``, so that those in a patch count as one."""
+    def sigmas(self, places_m: Floats, by_point: Floats, crowding: Floats) -> Floats:
+        """In pixels, for matches at these places ``(n, 2)``, so that those in a patch count as one.
+
+        ``crowding`` is how many windows share the noise of each.
+        """
         from scipy.spatial import KDTree
 
-        variances, places = np.full(len(places_m), self.white), places_m / self.res_m
+        variances, places = self.white * crowding, places_m / self.res_m
         for reach, variance in zip(_RANGES, self.patchy, strict=True):
             if variance > 1e-4 * self.white:
                 # Matches are pooled in cells, so that the work grows only as their number does.
@@ -81,6 +89,22 @@ class ReferenceError(NamedTuple):
                 crowds = np.bincount(near["i"], counts[near["j"]] * _correlation(near["v"] / reach))
                 variances += variance * crowds[cell]
         return np.sqrt(variances)[:, None] * self.res_m * np.linalg.norm(by_point[..., :2], axis=-1)
+
+
+def measure_crowding(places_m: Floats, overlap_m: float) -> Floats:
+    """For each of one frame's matches, how many share its noise, itself included."""
+    return _shared_noise(places_m, overlap_m).sum(axis=1) if overlap_m else np.ones(len(places_m))
+
+
+def count_independent(places_m: Floats, overlap_m: float) -> float:
+    """How many windows that do not overlap would tell as much."""
+    return float(np.sum(1 / measure_crowding(places_m, overlap_m)))
+
+
+def _shared_noise(places_m: Floats, overlap_m: float) -> Floats:
+    distances = np.linalg.norm(places_m[:, None] - places_m, axis=-1)
+    shared = _correlation(distances / (_WINDOW_RANGE * overlap_m))
+    return (1 - _UNSHARED) * shared + _UNSHARED * np.eye(len(places_m))
 
 
 def _correlation(ranges: Floats) -> Floats:
@@ -95,11 +119,17 @@ def _likelihood(matches: Matches, res_m: float) -> tuple[Floats, Floats, int]:
     distances = np.linalg.norm(places[:, None] - places, axis=-1)
     in_image = np.concatenate([_absorbed(matches)[rows], matches.residuals[rows, :, None]], axis=-1)
     columns = (np.linalg.pinv(matches.by_point[rows, :, :2]) @ in_image / res_m).reshape(2 * len(rows), -1)
+    whitening = np.eye(len(rows))
+    if matches.overlap_m:
+        whitening = np.linalg.inv(
+            np.linalg.cholesky(_shared_noise(matches.places_m[rows], matches.overlap_m))
+        )
+        columns = (whitening @ columns.reshape(len(rows), -1)).reshape(columns.shape)
     columns[:, :-1] = np.linalg.qr(columns[:, :-1])[0]
     log_determinants, squares = np.full((2, len(_RANGES), len(_PATCHY_SHARES)), 1e30)
     # A field that is much broader than the frames looks like other cameras, and cannot be seen.
     for at, reach in enumerate(_RANGES[max(distances.max() / 2, _RANGES[0]) >= _RANGES]):
-        spectrum, modes = np.linalg.eigh(_correlation(distances / reach))
+        spectrum, modes = np.linalg.eigh(whitening @ _correlation(distances / reach) @ whitening.T)
         turned = (modes.T @ columns.reshape(len(rows), -1)).reshape(columns.shape)
         scales = np.repeat(1 + _PATCHY_SHARES[:, None] * (spectrum - 1), 2, axis=1)
         grams = (turned.T / scales[:, None]) @ turned + 1e-9 * np.eye(turned.shape[1])

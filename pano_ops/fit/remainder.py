@@ -126,9 +126,12 @@ def find_bend(
     return FoundBend(Bend(cols, rows), held_out, figures)
 
 
-def heights_are_foreign(trial: Trial) -> bool:
-    """Whether the picture surely lacks much of the parallax that the heights call for."""
-    if trial.used.sum() < FEWEST_FOR_A_BEND:
+def heights_are_foreign(trial: Trial, independent: float = math.inf) -> bool:
+    """Whether the picture surely lacks much of the parallax that the heights call for.
+
+    The points may be worth fewer that are ``independent``.
+    """
+    if (count := min(trial.used.sum(), independent)) < FEWEST_FOR_A_BEND:
         return False
     frame, room = trial.camera.frame, _Room.of(trial, np.repeat(trial.used, 2) / trial.noise)
     heights = frame.to_crs(frame.crs, trial.measured.points)[2]
@@ -139,7 +142,7 @@ def heights_are_foreign(trial: Trial) -> bool:
     whole = max(float(np.linalg.norm(parallax)), 1e-12)
     lacking = float(parallax @ residuals) / whole
     metre = np.linalg.norm(np.nan_to_num(per_metre.ravel()) * room.weights)
-    scatter = np.linalg.norm(residuals) / math.sqrt(2 * trial.used.sum())
+    scatter = np.linalg.norm(residuals) / math.sqrt(2 * count)
     return bool(lacking > max(_FOREIGN_SHARE * whole, _FOREIGN_SIGMAS * scatter, _DEM_ERROR_M * metre))
 
 

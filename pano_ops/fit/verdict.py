@@ -20,13 +20,18 @@ GOOD, DOUBTFUL, FAILED = "good", "doubtful", "failed"
 _CELLS = 24
 _LARGEST_BEND_PX = 30.0
 _LEAST_COVERAGE = 0.25
+_ASTRAY = 0.03  # of the picture's shorter side: more than hills or bent film explain
 # In pixels of the matching grid: the RMS by which a reference may be wrong, and the error of a good map.
 _REFERENCE_PX, _GOOD_ON_GRID = 1.0, 2.0
 _GOOD_PX, _GOOD_TIMES_RESIDUAL = 5.0, 6.0  # of the scan: whichever is more
 
 
 class Matching(NamedTuple):
-    """How automatic control went. It was found at ``res_m``, which is ``res_px`` of the scan."""
+    """How automatic control went. It was found at ``res_m``, which is ``res_px`` of the scan.
+
+    ``overlap_m`` is the side of its windows if they had to grow, and so overlap. ``score``, ``rival`` and
+    ``check`` are the significance of its place.
+    """
 
     tried: int
     matched: int
@@ -35,15 +40,28 @@ class Matching(NamedTuple):
     finest_m: float
     moved_m: float
     has_foreign_heights: bool
-    is_convincing: bool  # whether the first search alone ruled chance out
+    overlap_m: float = 0.0
+    score: float = 0.0
+    rival: float = 0.0
+    check: float = 0.0
 
     @property
     def reference_px(self) -> float:
         """The RMS, in pixels of the scan, up to which a smooth error is put down to the reference."""
         return _REFERENCE_PX * self.res_px
 
+    def unexplained_m(self, residuals_px: Floats) -> float:
+        """A sigma for what the camera fails to follow, such as hills that the DEM lacks.
+
+        Small windows show how much of the residuals is noise and the reference's. Grown ones do not.
+        """
+        squares = np.square(residuals_px[np.isfinite(residuals_px)] / self.res_px)
+        excess = (squares.mean() if squares.size else 0.0) - (0 if self.overlap_m else 2 * _REFERENCE_PX**2)
+        return math.sqrt(max(excess, 0) / 2) * self.res_m
+
     def summary(self) -> dict[str, Any]:
-        return {name: round(getattr(self, name), 2) for name in ("tried", "matched", "res_m", "moved_m")}
+        names = ("tried", "matched", "res_m", "moved_m", "overlap_m", "score", "rival", "check")
+        return {name: round(getattr(self, name), 2) for name in names}
 
 
 class Evidence(NamedTuple):
@@ -103,7 +121,13 @@ def judgement(evidence: Evidence) -> Judgement:
     (low, high), bending, matching = camera._box, evidence.bending, evidence.matching
     pixels, size = pixels - low, (round(high[0] - low[0]), round(high[1] - low[1]))
     findings = [(DOUBTFUL, doubt) for doubt in evidence.doubts]
-    if evidence.is_underground or rms_px > 10 * poor_px(size):
+    unit_px = matching.res_px if matching else 1.0
+    if matching and matching.overlap_m:  # a window holds the ground all round its middle
+        steps = (
+            matching.overlap_m / matching.res_m * unit_px * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 3
+        )
+        pixels = np.concatenate([pixels, *(pixels + step for step in steps)])
+    if evidence.is_underground or rms_px > 10 * poor_px(size, unit_px):
         cause = f"no real camera has {describe(camera, rms_px)} here."
         findings.append((FAILED, f"{cause} Check the points and --model."))
     if evidence.has_foreign_heights:
@@ -114,7 +138,6 @@ def judgement(evidence: Evidence) -> Judgement:
                 f"{' and the reference are' if matching else ' is'} of this place, and its unit.",
             )
         )
-    unit_px = matching.res_px if matching else 1.0
     if bending and bending.is_kept and bending.largest_px > max(_LARGEST_BEND_PX, 4 * unit_px):
         findings.append((DOUBTFUL, f"film does not bend by {bending.largest_px:.0f} px. Check the DEM."))
     if not held_out.size:
@@ -148,12 +171,11 @@ def _of_matches(
     """``explained`` is the part of the check points' squared error that is the reference's own."""
     if (error := math.sqrt(max(error_px**2 - explained, 0)) / matching.res_px) > 0.8:
         on_grid = error_px / matching.res_px
-        misses = f"check points miss by {error_px:.3g} px, or {on_grid:.1f} pixels of the matching"
-        if matching.is_convincing:
-            yield FAILED if error > 1.6 else DOUBTFUL, f"{misses}. Check the DEM."
-        else:  # a bend can pull look-alike ground nearly into place
-            yield FAILED, f"the place found is uncertain, and {misses}. Check that the reference covers it."
-    if matching.matched < max(0 if matching.is_convincing else 30, 0.15 * matching.tried):
+        misses = f"held-out matches miss by {error_px:.3g} px, or {on_grid:.1f} pixels of the matching"
+        remedy = "Much has changed: try another reference." if matching.overlap_m else "Check the DEM."
+        is_astray = error > 1.6 and error_px > _ASTRAY * min(size)
+        yield FAILED if is_astray else DOUBTFUL, f"{misses}. {remedy}"
+    if matching.matched < 0.15 * matching.tried:
         yield DOUBTFUL, f"only {matching.matched} of {matching.tried} places match. Try another reference."
     if matching.res_m > 3 * matching.finest_m:
         yield DOUBTFUL, f"nothing matches finer than {matching.res_m:.3g} m. Try another reference."

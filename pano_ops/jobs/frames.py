@@ -122,7 +122,7 @@ def with_own_corners(context: JobContext, scan: Scan) -> Frame:
     # The metadata serves the whole job, so it does not ask for this camera to be moved.
     is_given = stated.metadata and stated.knowledge.camera and not (stated.corners or stated.points)
     corners = None if is_given and stated.has_camera(context.ground) else corners_for(scan.order)
-    if stated.points and context.pictures:
+    if stated.points:
         with forgiving():  # the points may only start a search; but if they are enough, it needs no row
             corners = corners_for(replace(scan.order, frame=replace(stated, points=None)))
     return replace(scan.frame, corners=corners, metadata=None)
@@ -208,7 +208,7 @@ def observation_key(context: JobContext, scan: Scan, frame: Frame) -> str:
     """Of all that a fit rests on."""
     area = searched_area(np.array(frame.corners), frame.search_km) if frame.corners else None
     matched = [
-        frame.corners and context.reference_key,
+        (frame.corners or frame.points) and context.reference_key,
         *(context.items_near(area, with_reference=True) if area else []),
     ]
     return key_of("observed", frame.name, scan.key, knowledge_of(frame), context.ground_key, matched)

@@ -54,7 +54,8 @@ class BlockFrame:
             )
         fit = record["fit"] and _fit_from(record["fit"])
         if not record["points"]:
-            return Observed(self.frame, fit=fit)
+            frame = self.frame.of_model(fit.camera.model) if record["is_by_points"] else self.frame
+            return Observed(frame, fit=fit, is_by_points=record["is_by_points"])
         columns: dict[str, Any] = {
             name: np.array(v) if isinstance(v, list) else v for name, v in record["points"].items()
         }
@@ -68,7 +69,7 @@ def observed_for_block(
     """Unless the job ``is_asked`` to adjust, a frame that has its camera keeps it, and is done."""
     frame = (
         with_own_corners(context, scan)
-        if context.pictures
+        if context.pictures or scan.frame.points
         else replace(scan.frame, corners=None, metadata=None)
     )
     if not (is_asked or frame.corners or frame.points):
@@ -102,6 +103,7 @@ def _record(context: JobContext, frame: Frame, is_asked: bool) -> dict[str, Any]
         "outline": outline_of(seen.fit.camera, 0.0) if seen.fit else [],
         "has_sought": has_sought,
         "is_lost": is_lost,
+        "is_by_points": seen.is_by_points,
     }
 
 

@@ -66,7 +66,6 @@ def with_record(order: FrameOrder, record: Any) -> FrameOrder | InputError:
 def _photos(context: JobContext, scans: Sequence[Scan]) -> list[Photo | InputError | None]:
     from pano_ops.stages.survey.roll import photos_of  # OpenCV and SciPy are slow to load
 
-    assert context.pictures
     return photos_of([scan.frame for scan in scans], context.ground, context.pictures)
 
 

@@ -113,7 +113,11 @@ class Roll:
         """Survey photographs get their photos. That takes a whole roll, so they are ingested first."""
         context, runner = self.context, self.runner
         results: dict[str, FrameOrder | InputError] = {order.name: order for order in orders}
-        possible = [one for one in orders if context.pictures and one.frame.has_corners and not one.pieces]
+        possible = [
+            one
+            for one in orders
+            if (context.pictures or one.frame.points) and one.frame.has_corners and not one.pieces
+        ]
         keyed = {}
         for order, key in zip(
             possible, runner.each(partial(photo_key, context), possible, "Reading metadata", 16), strict=True

@@ -10,8 +10,6 @@ _NEIGHBOURS = 12
 _WITNESSES = 16
 _FEWEST = 5
 _SIGMAS = 4
-_MOST_STRAIN = 0.15
-_BOWING = 0.02  # how far a movement may depart from a turn and zoom, for each pixel of distance
 
 
 def agreeing(places: Floats, values: Floats, slack: Floats | float) -> Mask:
@@ -67,25 +65,3 @@ def spread(places: Floats, count: int, closest: float = 0.0) -> tuple[Array, flo
         np.minimum(gaps, (cols - cols[index]) ** 2 + (rows - rows[index]) ** 2, out=gaps)
         index = int(np.argmax(gaps))
     return np.array(chosen, int), max(float(np.sqrt(gaps[index])), closest)
-
-
-def moving_together(places: Floats, targets: Floats, votes: Floats, slack: float) -> tuple[Array, float]:
-    """Of each place's ``targets (n, k, 2)``, the one that a slight turn, zoom and any shift reach, or -1.
-
-    Also their ``votes (n, k)`` in all, less the best two, which any such movement could meet.
-    """
-    start, end = places @ (1, 1j), targets @ (1, 1j)
-    owners, flat = np.repeat(np.arange(len(start)), end.shape[1]), end.ravel()
-    first, second = np.nonzero((owners[:, None] < owners) & np.outer(votes > 0, votes > 0))
-    zoom = (flat[second] - flat[first]) / (start[owners[second]] - start[owners[first]])
-    slight = np.abs(zoom - 1) < _MOST_STRAIN
-    first, second, zoom = first[slight], second[slight], zoom[slight]
-    if not len(zoom):
-        return np.full(len(start), -1), 0.0
-    steps, other_steps = (start - start[owners[anchor], None] for anchor in (first, second))
-    residuals = np.abs(end - (flat[first, None] + zoom[:, None] * steps)[..., None])
-    room = slack + _BOWING * np.minimum(np.abs(steps), np.abs(other_steps))
-    cast = np.where(residuals < room[..., None], votes, 0)
-    totals = np.sort(cast.max(axis=2), axis=1)[:, :-2].sum(axis=1)
-    best = cast[np.argmax(totals)]
-    return np.where(best.any(axis=1), best.argmax(axis=1), -1), float(totals.max())

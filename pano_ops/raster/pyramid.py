@@ -121,6 +121,10 @@ class Pyramid:
         parts = inner.quarters() if inner.area > 2 * _DERIVED_SIDE**2 else [inner]
         return halved(self._joined(below, inner, parts, lambda part: self.derive(level - 1, part)))
 
+    def reduced(self, level: int) -> "Pyramid":
+        """The pyramid that starts at one of these levels, and shares their blocks."""
+        return _Upper(_Levels(self, level)) if level else self
+
     def _joined(
         self, window: Window, inner: Window, parts: Iterable[Window], read: Callable[[Window], Pixels]
     ) -> Pixels:
@@ -140,3 +144,26 @@ class Pyramid:
                 plane[rows, cols.stop :] = plane[rows, cols.stop - 1, None]
                 plane[: rows.start], plane[rows.stop :] = plane[rows.start], plane[rows.stop - 1]
         return Pixels(values, valid)
+
+
+@dataclass(frozen=True)
+class _Levels:
+    pyramid: Pyramid
+    first: int
+
+    @property
+    def name(self) -> str:
+        return self.pyramid.source.name
+
+    @property
+    def layout(self) -> Layout:
+        layout = self.pyramid.source.layout
+        return layout._replace(size=layout.window(self.first).shape[::-1])
+
+    def read(self, level: int, window: Window) -> Pixels:
+        return self.pyramid.read(self.first + level, window)
+
+
+class _Upper(Pyramid):
+    def read(self, level: int, window: Window) -> Pixels:
+        return self.source.read(level, window)

@@ -43,6 +43,14 @@ def facts(camera: Camera, summary: Summary) -> Iterator[tuple[str, str]]:
     if matching := summary.get("matching"):
         found = "{matched:,} of {tried:,} patches matched".format_map(matching)
         yield "Matching", found + (f" at {distance(matching['res_m'])}" if matching.get("res_m") else "")
+        if matching.get("overlap_m"):
+            yield (
+                "Patches",
+                f"grown to {distance(matching['overlap_m'])}, since little has lasted. They overlap",
+            )
+        if matching.get("score"):
+            scores = "scores {score:.0f} against {rival:.0f} for its best rival, and {check:.0f} in the check"
+            yield "Place", scores.format_map(matching)
         if matching.get("moved_m") is not None and not summary.get("scan"):
             yield "Corners", f"the catalogue's were {distance(matching['moved_m'])} off"
     if bend := summary.get("bend"):

@@ -17,7 +17,8 @@ class Photo:
     """``known`` is its interior orientation, and ``roll`` names the frames that share its lens.
 
     ``corners`` are the longitudes and latitudes under the scan's, clockwise from its top left; None if
-    nothing places it. It ``is_matched`` if the reference bore them out. ``about`` goes into its report.
+    nothing places it. It ``is_matched`` if the reference bore them out; otherwise their heading is a guess,
+    and so is their size unless it ``has_scale``. ``about`` goes into its report.
     """
 
     size: Size
@@ -28,6 +29,7 @@ class Photo:
     notes: Sequence[str] = ()
     corners: Sequence[Sequence[float]] | None = None
     is_matched: bool = False
+    has_scale: bool = True
 
     @property
     def own(self) -> frozenset[str]:

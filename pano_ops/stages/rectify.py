@@ -21,6 +21,7 @@ from pano_ops.surfaces.terrain import FlatTerrain, Terrain
 from pano_ops.warp.view import View
 
 _SHARES = stack(np.linspace(0, 1, 9), np.linspace(0, 1, 9)[:, None])
+_SHARPER = 1.2
 
 
 def on_level(camera: Camera, pixels: Floats, level_m: float) -> Floats:
@@ -89,13 +90,23 @@ def reference_on(reference: Reference, grid: Grid, window: Window) -> Array:
     plane = np.full(window.shape, np.nan, np.float32)
     for own, pyramid in reference.sheets:
         if touches(own, grid, window):
-            camera = _MapCamera(frame=MapFrame(crs=grid.crs), size=own.size, grid=own)
-            np.copyto(
-                plane, rectified(pyramid, camera, FlatTerrain(0.0), grid, window), where=np.isnan(plane)
-            )
+            # The warp would read four times as many pixels, for a sharpness that a match does not need.
+            level = max(math.floor(math.log2(grid.cell_m / cell_on(own, grid.part(window)) / _SHARPER)), 0)
+            reduced = own.zoomed(2**level)
+            camera = _MapCamera(frame=MapFrame(crs=grid.crs), size=reduced.size, grid=reduced)
+            shown = rectified(pyramid.reduced(level), camera, FlatTerrain(0.0), grid, window)
+            np.copyto(plane, shown, where=np.isnan(plane))
             if not np.isnan(plane).any():
                 break
     return plane
+
+
+def cell_on(sheet: Grid, grid: Grid) -> float:
+    """The side of a sheet's pixel in metres of ground near a grid, whatever its projection does to scale."""
+    cols, rows = np.divide(grid.size, 2)[:, None] + [(0, 1, 0), (0, 0, 1)]
+    here, right, down = stack(*sheet.to_pixel(grid.crs, *grid.to_map(cols, rows)))
+    pixels = abs(np.linalg.det([right - here, down - here]))
+    return grid.cell_m / math.sqrt(pixels) if pixels > 0 else sheet.cell_m
 
 
 def touches(sheet: Grid, grid: Grid, window: Window) -> bool:

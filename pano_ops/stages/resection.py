@@ -13,12 +13,12 @@ from pano_ops.cameras.recipe import Hints, Prior, Recipe
 from pano_ops.errors import InputError, blaming, listing, unknown
 from pano_ops.fit.attempt import Attempt
 from pano_ops.fit.points import Points
-from pano_ops.fit.reference_error import ReferenceError
+from pano_ops.fit.reference_error import count_independent
 from pano_ops.fit.remainder import Bending, find_bend, heights_are_foreign
 from pano_ops.fit.report import Fit, Start, held_out_distances, report
 from pano_ops.fit.trial import Trial
 from pano_ops.fit.uncertainty import Support, Uncertainty
-from pano_ops.fit.verdict import Evidence, Matching, judgement, looseness
+from pano_ops.fit.verdict import DOUBTFUL, Evidence, Judgement, Matching, judgement, looseness
 from pano_ops.io.images import Image, open_image
 from pano_ops.stages.cameras import CameraLike, as_camera, calibration_beside, own_camera
 from pano_ops.stages.control import Control
@@ -74,13 +74,15 @@ class Resector:
     def resect(self, points: Points, matching: Matching | None = None) -> Fit:
         with blaming(points.source):
             control, attempt = self._prepared(points)
+            attempt = replace(attempt, unit_px=matching.res_px) if matching else attempt
+            overlap_m = matching.overlap_m if matching else 0.0  # such matches bear out any model
             usable, outcome = attempt.points, attempt.best(control.losses())
-            if not self.given:
+            if not (self.given or overlap_m):
                 is_open = self.is_assumed and not self.own_priors and self.model != FrameCamera.model
                 attempt, outcome = attempt.enriched(outcome, FrameCamera._recipe() if is_open else None)
             is_foreign = matching.has_foreign_heights if matching else heights_are_foreign(outcome.trial)
             reference_px, found = matching.reference_px if matching else 0.0, None
-            if self.may_bend and MODELS[self.model]._is_on_film:
+            if self.may_bend and MODELS[self.model]._is_on_film and not overlap_m:
                 found = find_bend(outcome.trial, ~usable.is_check, reference_px=reference_px)
             if kept := found if found and found.figures.is_kept else None:
                 straight = replace(usable, pixels=kept.bend.removed(usable.pixels, attempt.size))
@@ -89,15 +91,22 @@ class Resector:
                 )
         variant, bending, reference_error = outcome.variant, found.figures if found else None, None
         if matching:
-            trial, reference_error = attempt.allowing_for_reference(outcome.trial, matching.res_m)
-            variant = attempt.recipe.variants[-1]
+            variant, trial, reference_error = attempt.allowing_for_reference(
+                outcome.trial, matching.res_m, overlap_m
+            )
         else:
             trial = attempt.allowing_for_relief(outcome.trial)
-        uncertainty = _uncertainty(attempt.widest_plausible(trial), trial.camera, bending, reference_error)
+        fullest = attempt.widest_plausible(trial)
+        distances = held_out_distances(trial, kept.held_out if kept else None)
+        shift_m = (
+            math.hypot(reference_error.unseen_m, matching.unexplained_m(distances[trial.used, 0]))
+            if matching and reference_error
+            else 0.0
+        )
+        uncertainty = _uncertainty(fullest, trial.camera, bending, shift_m, overlap_m)
         doubts = [*control.doubts, *outcome.doubts, *self.doubts]
         if loose := looseness(uncertainty, trial.rms_px, matching):
             doubts.append(f"{loose} Add points there{', or frames that overlap it' if matching else ''}.")
-        distances = held_out_distances(trial, kept.held_out if kept else None)
         camera = replace(trial.camera, bend=kept.bend if kept else None)
         is_known = np.isfinite(distances[:, 0])
         tests = is_known & (usable.is_check if (is_known & usable.is_check).any() else trial.used)
@@ -110,6 +119,40 @@ class Resector:
         summary = report(usable, variant, trial, control.unusable, warnings, distances) | judged.summary()
         start = Start(trial.priors, bending, float(np.nanmax(uncertainty.pixels)) if uncertainty else 0.0)
         return with_photo(Fit(camera, trial.rms_px, tuple(summary["rejected"]), summary, start), self.photo)
+
+    def resect_roughly(self, points: Points, first: Trial, noise_px: float, reason: str) -> Fit:
+        """From fewer points than a camera takes. The ``first`` camera and its priors settle the rest."""
+        with blaming(points.source):
+            control, attempt = self._prepared(points)
+            camera, usable = first.camera, attempt.points
+            if (used := ~usable.is_check).sum() < 2:
+                raise InputError(f"fewer than two points can be used: {listing(control.losses())}. Add some.")
+        measured = attempt.measured_in(camera.frame)._replace(pixel_sigma=np.ones_like(usable.pixels))
+        usual, variant = (
+            self.recipe.priors(camera, measured.points[used], attempt.hints),
+            self.recipe.variants[-1],
+        )
+        priors = (
+            {name: usual[name] for name in variant.parameters} | dict(first.priors) | dict(self.own_priors)
+        )
+        with np.errstate(all="ignore"):
+            trial = Trial.at_noise(camera, priors, measured, used, noise_px, False, 1e-3)
+            support = Support(measured.points[used], trial.residuals[used], trial.sigmas[used])
+            level_m = float(np.median(usable.ground[used, 2]))
+            # A point that is rougher than it was taken to be shows only in what the others leave over.
+            widening = max(trial.solution.measurement_cost + trial.solution.prior_cost, 1.0)
+            covariance = widening * trial.solution.covariance
+            uncertainty = Uncertainty.of(trial.camera, list(priors), covariance, support, level_m)
+        findings = [(DOUBTFUL, doubt) for doubt in (reason, *control.doubts, *self.doubts)]
+        distances, warnings = held_out_distances(trial, None), [*control.left_out, *control.notes, reason]
+        summary = report(
+            usable, variant._replace(name="from rough points"), trial, control.unusable, warnings, distances
+        )
+        summary |= Judgement(findings, uncertainty=uncertainty).summary()
+        start = Start(priors, None, float(np.nanmax(uncertainty.pixels)) if uncertainty else 0.0)
+        return with_photo(
+            Fit(trial.camera, trial.rms_px, tuple(summary["rejected"]), summary, start), self.photo
+        )
 
     def _prepared(self, points: Points) -> tuple[Control, Attempt]:
         _require_one_image(points)
@@ -128,18 +171,19 @@ class Resector:
 
 
 def _uncertainty(
-    fullest: Trial, chosen: Camera, bending: Bending | None, error: ReferenceError | None
+    fullest: Trial, chosen: Camera, bending: Bending | None, shift_m: float, overlap_m: float
 ) -> Uncertainty | None:
     camera, used = fullest.camera, fullest.used
     support = Support(
         fullest.measured.points[used],
         fullest.residuals[used],
         fullest.sigmas[used],
-        error.unseen_m if error else 0.0,
+        shift_m,
     )
     level_m = float(np.median(camera.frame.to_crs(camera.frame.crs, support.points)[2]))
     # The noise level is itself estimated, so few points widen the 95% as Fisher's F does.
-    spare = max(fullest.redundancy, 2.0)
+    repeated = len(support.points) - count_independent(support.points[:, :2], overlap_m)
+    spare = max(fullest.redundancy - repeated, 2.0)
     widening = spare / 2 * (20 ** (2 / spare) - 1) / math.log(20)
     solved = (camera, list(fullest.priors), widening * fullest.solution.covariance)
     with np.errstate(all="ignore"):

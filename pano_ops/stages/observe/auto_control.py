@@ -1,7 +1,10 @@
-"""Ground control from a reference image: coarse to fine, each pass through the camera that the last gave."""
+"""Ground control from a reference image: coarse to fine, each pass through the camera that the last gave.
+
+Where little has lasted, the windows grow until enough of them agree.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -12,8 +15,8 @@ from pano_ops import parallel
 from pano_ops.arrays import Array, Floats, Mask, Window, stack
 from pano_ops.cameras import Camera
 from pano_ops.cameras.recipe import Hints, Prior, Recipe
-from pano_ops.fit.corners import Orientation
 from pano_ops.fit.points import Points
+from pano_ops.fit.reference_error import count_independent
 from pano_ops.fit.remainder import find_bend, heights_are_foreign
 from pano_ops.fit.trial import Measured, Trial
 from pano_ops.fit.verdict import Matching
@@ -21,11 +24,11 @@ from pano_ops.geodesy import crs as crs_
 from pano_ops.matching.neighbours import corroborated, spread
 from pano_ops.matching.structure import edge_field, matched_offset
 from pano_ops.raster.pyramid import Pyramid
-from pano_ops.stages.observe.coarse_search import Elsewhere, Lead, leads, search_res_m
+from pano_ops.stages.observe.locating import Place
 from pano_ops.stages.rectify import (
+    cell_on,
     grid_along,
     ground_pixel_m,
-    level_under,
     on_level,
     rectified,
     reference_on,
@@ -36,33 +39,61 @@ from pano_ops.stages.reference import Reference
 from pano_ops.surfaces.grid import Grid
 from pano_ops.surfaces.terrain import Terrain
 
-_WINDOW_PX = 48
+_WINDOWS_PX = (48, 72, 108, 160, 240)
+_WIDEST_WINDOW = 0.55  # of the picture's shorter side
+_FIRST_ACROSS_PX = 224
 _FIRST_REACH_PX, _REACH_PX = 16, 10
 _RIM_PX = 8  # where a field is spoiled by the edge of its panel
-_PANEL_PX = 384
-_POOLING = 0.7
+_PANEL_WINDOWS = 8
 _SITES, _LAST_SITES = 160, 560
 _MOST_STEP = 2.6  # between the resolutions of two passes
 _MOST_REPEATS = 4
-_SCATTER_PX, _FARTHEST_PX = 0.4, 1.5  # of sound matches, on the grid that they were found on
-_FEWEST, _LEAST_SHARE = 14, 0.08
+# Of sound matches, on the grid that they were found on. Grown windows hold changed ground, and scatter more.
+_SCATTER_PX, _FARTHEST_PX, _GROWN_TIMES = 0.4, 1.5, 2.0
+_FEWEST, _AMPLE = 7, 30
+_CHANCE_SHARE = 0.08  # chance puts one small window in fifty close enough to agree, and a grown one in twenty
 _CHECK_SHARE = 0.2
 
 
 class _Pass(NamedTuple):
-    """The matches that agree with ``camera``: pixels, and x, y and height in ``grid.crs``."""
+    """The matches that agree with ``camera``: pixels, and x, y and height in ``grid.crs``.
+
+    ``growth`` counts the times that its windows grew, to ``side`` pixels.
+    """
 
     camera: Camera
     grid: Grid
     pixels: Floats
     ground: Floats
-    tried: int
+    tried: int = 0
+    growth: int = 0
+    side: int = 0
     has_foreign_heights: bool = False
 
     @property
+    def overlap_m(self) -> float:
+        return self.side * self.grid.cell_m if self.growth else 0.0
+
+    @property
     def holds(self) -> bool:
-        """Chance puts about one false match in fifty close enough to agree."""
-        return len(self.pixels) >= max(_FEWEST, _LEAST_SHARE * self.tried)
+        return len(self.pixels) >= max(_FEWEST * (1 if self.growth else 2), _CHANCE_SHARE * self.tried)
+
+    @property
+    def is_enough(self) -> bool:
+        """So many that larger windows would only blur them."""
+        least = min(max(_AMPLE, (0.3 if self.growth else 0.15) * self.tried), 0.5 * self.tried)
+        return self.holds and len(self.pixels) >= least
+
+    @property
+    def strength(self) -> float:
+        """How well it pins the camera, against other passes.
+
+        A small share of matches counts for less: chance gives some, and the rest may be one lucky district.
+        """
+        if not self.holds:
+            return 0.0
+        share = len(self.pixels) / self.tried - _CHANCE_SHARE
+        return share * count_independent(self.ground[:, :2], self.overlap_m) / self.grid.cell_m
 
 
 @dataclass(frozen=True)
@@ -76,119 +107,113 @@ class Matcher:
     recipe: Recipe
     hints: Hints
 
-    def controls(
-        self, starts: Iterable[Sequence[Orientation]], level_m: float, search_m: float
-    ) -> Iterator[tuple[Points, Matching]]:
-        """The likeliest first. Each of ``starts`` is a stretch of ground that the picture may show."""
-        for lead, first, finest_m in self._leads(starts, level_m, search_m):
-            if found := self._followed(lead, finest_m):
-                yield self._result(found, first, finest_m, lead.is_convincing)
-
-    def controls_near(self, cameras: Iterable[Camera]) -> Iterator[tuple[Points, Matching]]:
-        """From cameras that are nearly right. With no wide search, there is no look-alike ground to fear."""
-        for camera in cameras:
-            level_m = level_under(camera, self.terrain)
-            finest_m = self._finest_m(camera, level_m, 0.0)
-            coarse_m = search_res_m(camera, level_m, finest_m)
-            # Scattered cloud fills every coarse window, and leaves gaps for finer ones.
-            for res_m in dict.fromkeys(max(coarse_m / factor, finest_m) for factor in (1, _MOST_STEP)):
-                grid = grid_along(camera, level_m, res_m)
-                start = _Pass(camera, grid, np.empty((0, 2)), np.array([[0, 0, level_m]]), 0)
-                if found := self._refined(start, {}, finest_m):
-                    yield self._result(found, camera, finest_m, True)
-                    break
-
-    def _result(
-        self, found: _Pass, first: Camera, finest_m: float, is_convincing: bool
-    ) -> tuple[Points, Matching]:
-        height_m, middle = float(np.median(found.ground[:, 2])), np.divide(first.size, 2)
-        moved = on_level(found.camera, middle, height_m) - on_level(first, middle, height_m)
-        res_m, moved_m = found.grid.cell_m, float(np.nan_to_num(np.linalg.norm(moved)))
-        res_px = res_m / ground_pixel_m(found.camera, height_m)
-        counts, signs = (found.tried, len(found.pixels)), (found.has_foreign_heights, is_convincing)
-        return self._points(found), Matching(*counts, res_m, res_px, finest_m, moved_m, *signs)
-
-    def _leads(
-        self, starts: Iterable[Sequence[Orientation]], level_m: float, search_m: float
-    ) -> Iterator[tuple[Lead, Camera, float]]:
-        """Weak leads wait until every stretch is searched, since look-alike ground can bear them out."""
-        weak, errors, was_searched = [], [], False
-        for orientations in starts:
-            first = orientations[0].trials[0].camera
-            finest_m = self._finest_m(first, level_m, search_m)
-            try:
-                for lead in leads(self.pyramid, orientations, self.reference, level_m, finest_m, search_m):
-                    if lead.is_convincing:
-                        yield lead, first, finest_m
-                    else:
-                        weak.append((lead, first, finest_m))
-                was_searched = True
-            except Elsewhere as error:  # a reference of one site reaches only part of a sweep
-                errors.append(error)
-        if not was_searched:
-            raise errors[0]
-        yield from sorted(weak, key=lambda one: -one[0].score)
-
-    def _finest_m(self, camera: Camera, level_m: float, search_m: float) -> float:
-        own_m = ground_pixel_m(camera, level_m) * camera.size[0] / self.pyramid.source.layout.size[0]
-        grid = grid_along(camera, level_m, own_m)
-        around = grid.window.grown(math.ceil(search_m / own_m))
-        cells = [sheet.grid.cell_m for sheet in self.reference.sheets if touches(sheet.grid, grid, around)]
-        return max(own_m, float(np.median(cells))) if cells else own_m
-
-    def _followed(self, lead: Lead, finest_m: float) -> _Pass | None:
-        """None if the lead comes to nothing at finer resolutions, which chance cannot follow."""
-        heights = self.terrain.sample(lead.grid.crs, *lead.places.T)
+    def find_control(self, place: Place) -> tuple[Points, Matching] | None:
+        """None if the DEM lacks the place, or no windows agree there."""
+        heights, first = self.terrain.sample(place.crs, *place.places.T), place.first
         if np.isnan(heights).all():
             return None
-        ground = np.column_stack([lead.places, np.where(np.isnan(heights), np.nanmedian(heights), heights)])
-        camera = self._fitted(lead.first.camera, lead.first.priors, lead.grid, lead.pixels, ground, 4).camera
-        return self._refined(_Pass(camera, lead.grid, lead.pixels, ground, 0), lead.first.priors, finest_m)
+        level_m = float(np.nanmedian(heights))
+        ground = np.column_stack([place.places, np.where(np.isnan(heights), level_m, heights)])
+        camera = place.move_camera(level_m)
+        grid = replace(grid_along(camera, level_m, place.res_m), crs=place.crs)  # for its CRS and cell alone
+        camera = self._fit(_Pass(camera, grid, place.pixels, ground), first.priors, 4).camera
+        finest_m = self._finest_m(camera, level_m)
+        across_px = min(grid_along(camera, level_m, finest_m).size)
+        grid = grid_along(camera, level_m, max(across_px / _FIRST_ACROSS_PX, 1) * finest_m)
+        if not (found := self._refine(_Pass(camera, grid, place.pixels, ground), first.priors, finest_m)):
+            return None
+        height_m, middle = float(np.median(found.ground[:, 2])), np.divide(camera.size, 2)
+        moved = on_level(found.camera, middle, height_m) - on_level(first.camera, middle, height_m)
+        return self._points(found), Matching(
+            tried=found.tried,
+            matched=len(found.pixels),
+            res_m=found.grid.cell_m,
+            res_px=found.grid.cell_m / ground_pixel_m(found.camera, height_m),
+            finest_m=finest_m,
+            moved_m=float(np.nan_to_num(np.linalg.norm(moved))),
+            has_foreign_heights=found.has_foreign_heights,
+            overlap_m=found.overlap_m,
+            score=place.significance.score,
+            rival=place.significance.rival,
+            check=place.significance.check,
+        )
 
-    def _refined(self, start: _Pass, start_priors: Mapping[str, Prior], finest_m: float) -> _Pass | None:
-        last, res_m = self._grown(start, start_priors), start.grid.cell_m
+    def _finest_m(self, camera: Camera, level_m: float) -> float:
+        own_m = ground_pixel_m(camera, level_m) * camera.size[0] / self.pyramid.source.layout.size[0]
+        grid = grid_along(camera, level_m, own_m)
+        sheets = [sheet.grid for sheet in self.reference.sheets if touches(sheet.grid, grid, grid.window)]
+        return max(own_m, float(np.median([cell_on(sheet, grid) for sheet in sheets] or [0])))
+
+    def _refine(self, start: _Pass, priors: Mapping[str, Prior], finest_m: float) -> _Pass | None:
+        res_m = start.grid.cell_m
+        last = self._spread(start, priors)
+        steps = math.ceil(math.log(res_m / finest_m) / math.log(_MOST_STEP) - 1e-6)
+        for step_m in np.geomspace(res_m, finest_m, steps + 1)[1:].tolist():
+            before = last if last.holds else start
+            finer = self._grow(before, priors, step_m, _REACH_PX, _SITES, max(before.growth - 1, 0))
+            if finer.strength < last.strength:  # fine detail may all have changed
+                break
+            last = finer
         if not last.holds:
             return None
-        steps = math.ceil(math.log(res_m / finest_m) / math.log(_MOST_STEP) - 1e-6)
-        for number, step_m in enumerate([*np.geomspace(res_m, finest_m, steps + 1)[1:], finest_m]):
-            finer = self._pass(
-                last, start_priors, step_m, _REACH_PX, _LAST_SITES if number == steps else _SITES
-            )
-            # Fine detail may all have changed. Then the last pass that held is the result.
-            if not finer.holds or len(finer.pixels) / finer.tried < len(last.pixels) / last.tried / 3:
-                return last if number else None
-            last = finer
-        return last
+        final = self._pass(last, priors, last.grid.cell_m, _REACH_PX, _LAST_SITES, last.growth)
+        return final if final.strength > last.strength / 2 else last
 
-    def _grown(self, last: _Pass, start_priors: Mapping[str, Prior]) -> _Pass:
+    def _spread(self, start: _Pass, priors: Mapping[str, Prior]) -> _Pass:
         """Matches spread outwards from where the camera is already right."""
-        for _ in range(_MOST_REPEATS):
-            before, last = (
-                last,
-                self._pass(last, start_priors, last.grid.cell_m, _FIRST_REACH_PX, _SITES, rigid=True),
-            )
-            count = len(last.pixels)
-            if count < _FEWEST / 2 or count > 0.8 * last.tried or count < 1.1 * len(before.pixels):
+        res_m = start.grid.cell_m
+        last = self._grow(start, priors, res_m, _FIRST_REACH_PX, _SITES, 0, rigid=True)
+        for _ in range(_MOST_REPEATS if last.is_enough and not last.growth else 0):
+            if (count := len(last.pixels)) > 0.8 * last.tried:
+                break
+            again = self._pass(last, priors, res_m, _FIRST_REACH_PX, _SITES, 0, rigid=True)
+            last = again if again.holds else last
+            if len(last.pixels) < 1.1 * count:
                 break
         return last
+
+    def _grow(
+        self,
+        last: _Pass,
+        priors: Mapping[str, Prior],
+        res_m: float,
+        reach: int,
+        most: int,
+        least_growth: int,
+        *,
+        rigid: bool = False,
+    ) -> _Pass:
+        """With the smallest windows of which enough agree, or else the strongest."""
+        passes: list[_Pass] = []
+        for growth in range(least_growth, len(_WINDOWS_PX)):
+            passes.append(found := self._pass(last, priors, res_m, reach, most, growth, rigid=rigid))
+            if found.is_enough:
+                return found
+            is_past_best = len(passes) > 2 and found.strength < passes[-2].strength
+            if is_past_best or (growth and found.side < _WINDOWS_PX[growth]):  # or it has no room to grow
+                break
+        return max(passes, key=lambda one: one.strength)
 
     def _pass(
         self,
         last: _Pass,
-        start_priors: Mapping[str, Prior],
+        priors: Mapping[str, Prior],
         res_m: float,
         reach: int,
         most: int,
+        growth: int,
         *,
         rigid: bool = False,
     ) -> _Pass:
         camera, level_m = last.camera, float(np.median(last.ground[:, 2]))
         grid = grid_along(camera, level_m, res_m)
-        side = min(_WINDOW_PX, max(min(grid.size) // 8 * 2, 24))
-        sites = sites_on(camera, level_m, grid, side, 0.8 * side, most)
-        panels = np.unique(sites // _PANEL_PX, axis=0, return_inverse=True)[1].ravel()
+        widest = min(grid.size) * (_WIDEST_WINDOW if growth else 0.25)
+        side = min(_WINDOWS_PX[growth], max(int(widest) // 2 * 2, 24))
+        closest = max(min(side / 2, (min(grid.size) - side) / 5), side / 6) if growth else 0.8 * side
+        sites = sites_on(camera, level_m, grid, side, closest, most)
+        panels = np.unique(sites // (_PANEL_WINDOWS * _WINDOWS_PX[0]), axis=0, return_inverse=True)[1].ravel()
         tasks = [
-            partial(self._offsets, camera, grid, sites[panels == panel], side, reach)
+            partial(self._offsets, camera, grid, sites[panels == panel], side, reach, 2 if growth else 1)
             for panel in np.unique(panels)
         ]
         found = np.concatenate(parallel.run(tasks, f"Matching at {res_m:.3g} m"))
@@ -197,32 +222,47 @@ class Matcher:
         )
         pixels = camera.world_to_pixel(camera.frame.from_crs(grid.crs, *seen.T))
         known = np.isfinite(pixels.sum(axis=1) + ground.sum(axis=1))
-        if known.sum() < _FEWEST / 2:
-            return _Pass(camera, grid, pixels[:0], ground[:0], len(found))
-        pixels, ground = pixels[known], ground[known]
-        trial = self._robust(camera, start_priors, grid, pixels, ground)
-        camera, agree = self._agreeing(trial, start_priors, grid, ground, rigid)
+        every = _Pass(
+            replace(camera, bend=None), grid, pixels[known], ground[known], len(found), growth, side
+        )
+        if known.sum() < _FEWEST:
+            return every._replace(camera=camera, pixels=pixels[:0], ground=ground[:0])
+        looseness = _GROWN_TIMES if growth else 1.0
+        for scatter in (5, 2, 1)[bool(growth) :]:
+            trial = self._fit(every, priors, scatter * looseness * _SCATTER_PX)
+            every = every._replace(camera=trial.camera)
+        # Overlapping windows would bear out any bend.
+        camera, residuals = (
+            (trial.camera, trial.residuals) if rigid or growth else self._bend(every, trial, priors)
+        )
+        agree: Mask = np.linalg.norm(residuals, axis=1) < looseness * _FARTHEST_PX * _unit_px(every)
         if not rigid:  # a false match far from the rest would bend the camera to itself, and seem to fit
             is_matched = known.copy()
             is_matched[known] = agree
             agree = corroborated(found[:, :2], is_matched)[known]
         # Asked of every match, since those that agree were chosen for fitting the heights.
-        return _Pass(camera, grid, pixels[agree], ground[agree], len(found), heights_are_foreign(trial))
+        is_foreign = heights_are_foreign(trial, count_independent(every.ground[:, :2], every.overlap_m))
+        return every._replace(
+            camera=camera,
+            pixels=every.pixels[agree],
+            ground=every.ground[agree],
+            has_foreign_heights=is_foreign,
+        )
 
-    def _offsets(self, camera: Camera, grid: Grid, sites: Array, side: int, reach: int) -> Floats:
+    def _offsets(self, camera: Camera, grid: Grid, sites: Array, side: int, reach: int, finer: int) -> Floats:
         """Rows of (col, row) and the offset to the reference, or NaN, for the sites that both show."""
         panel = Window.around(sites[:, 0], sites[:, 1], side // 2 + reach + _RIM_PX)
-        inner = panel.grown(-reach)
+        inner, fine = panel.grown(-reach), grid.zoomed(1 / finer)
         planes = (
-            rectified(self.pyramid, camera, self.terrain, grid, inner),
-            reference_on(self.reference, grid, panel),
+            rectified(self.pyramid, camera, self.terrain, fine, Window(*(finer * edge for edge in inner))),
+            reference_on(self.reference, fine, Window(*(finer * edge for edge in panel))),
         )
-        ours, theirs = (edge_field(plane, _POOLING) for plane in planes)
+        ours, theirs = (edge_field(plane, finer) for plane in planes)
+        shown = np.isfinite(planes[0][::finer, ::finer] + planes[1][::finer, ::finer][inner.within(panel)])
         rows = []
         for col, row in sites.tolist():
             window = Window(col, row, col, row).grown(side // 2)
-            shown = np.isfinite(planes[0][window.within(inner)] + planes[1][window.within(panel)])
-            if shown.mean() > 0.6:
+            if shown[window.within(inner)].mean() > 0.6:
                 offset = matched_offset(ours[window.within(inner)], theirs[window.grown(reach).within(panel)])
                 rows.append((col, row, *((np.nan, np.nan) if offset is None else offset)))
         return np.reshape(rows, (-1, 4))
@@ -231,53 +271,26 @@ class Matcher:
         x, y = grid.to_map(*places.T)
         return stack(x, y, self.surveyed.sample(grid.crs, x, y))
 
-    def _robust(
-        self, camera: Camera, start_priors: Mapping[str, Prior], grid: Grid, pixels: Floats, ground: Floats
-    ) -> Trial:
-        camera = replace(camera, bend=None)
-        for scatter in (5 * _SCATTER_PX, 2 * _SCATTER_PX, _SCATTER_PX):
-            trial = self._fitted(camera, start_priors, grid, pixels, ground, scatter)
-            camera = trial.camera
-        return trial
+    def _bend(self, matches: _Pass, trial: Trial, priors: Mapping[str, Prior]) -> tuple[Camera, Floats]:
+        """The camera with any bend of its film, and the residuals."""
+        bending = find_bend(trial, np.ones(len(matches.pixels), bool), _SCATTER_PX * _unit_px(matches))
+        if not (bending and bending.figures.is_kept):
+            return trial.camera, trial.residuals
+        bent = matches._replace(camera=replace(trial.camera, bend=bending.bend))
+        return self._fit(bent, priors, _SCATTER_PX).camera, bending.held_out
 
-    def _agreeing(
-        self, trial: Trial, start_priors: Mapping[str, Prior], grid: Grid, ground: Floats, rigid: bool
-    ) -> tuple[Camera, Mask]:
-        camera, pixels = trial.camera, trial.measured.pixels
-        unit_px, residuals = (
-            grid.cell_m / ground_pixel_m(camera, float(np.median(ground[:, 2]))),
-            trial.residuals,
-        )
-        offered = np.ones(len(pixels), bool)
-        if (
-            not rigid
-            and (bending := find_bend(trial, offered, _SCATTER_PX * unit_px))
-            and bending.figures.is_kept
-        ):
-            bent = replace(camera, bend=bending.bend)
-            camera, residuals = (
-                self._fitted(bent, start_priors, grid, pixels, ground, _SCATTER_PX).camera,
-                bending.held_out,
-            )
-        return camera, np.linalg.norm(residuals, axis=1) < _FARTHEST_PX * unit_px
-
-    def _fitted(
-        self,
-        camera: Camera,
-        start_priors: Mapping[str, Prior],
-        grid: Grid,
-        pixels: Floats,
-        ground: Floats,
-        scatter: float,
-    ) -> Trial:
+    def _fit(self, matches: _Pass, start_priors: Mapping[str, Prior], scatter: float) -> Trial:
         """Robustly, at a set ``scatter`` on the grid, since most matches may be false."""
+        camera, grid, pixels, ground = matches[:4]
         points = camera.frame.from_crs(grid.crs, *ground.T)
         usual = self.recipe.priors(camera, points, self.hints)
-        priors = {name: usual[name] for name in self.recipe.variants[-1].parameters} | dict(start_priors)
+        variant = self.recipe.carried_by(count_independent(ground[:, :2], matches.overlap_m))
+        priors = {name: usual[name] for name in variant.parameters} | dict(start_priors)
         measured = Measured(points, np.zeros_like(points), pixels, np.ones_like(pixels))
-        noise = scatter * grid.cell_m / ground_pixel_m(camera, float(np.median(ground[:, 2])))
         with np.errstate(all="ignore"):
-            return Trial.at_noise(camera, priors, measured, np.ones(len(points), bool), noise, True, 0.05)
+            return Trial.at_noise(
+                camera, priors, measured, np.ones(len(points), bool), scatter * _unit_px(matches), True, 0.05
+            )
 
     def _points(self, found: _Pass) -> Points:
         """In the reference's CRS and in order along the picture. Check points are spread as widely."""
@@ -285,7 +298,8 @@ class Matcher:
         order = np.argsort(found.pixels[:, int(np.argmax(found.camera.size))])
         x, y = crs_.transform(found.grid.crs, crs, *found.ground[order, :2].T)
         is_check = np.zeros(count, bool)
-        is_check[spread(found.pixels[order], round(2 * _CHECK_SHARE * count))[0][1::2]] = True
+        if not found.growth:  # a window that overlaps the others checks nothing
+            is_check[spread(found.pixels[order], round(2 * _CHECK_SHARE * count))[0][1::2]] = True
         zoom = np.divide(self.pyramid.source.layout.size, found.camera.size)
         return Points(
             source="the automatic control",
@@ -299,3 +313,8 @@ class Matcher:
             ground_sigma=np.full((count, 3), np.nan),
             is_check=is_check,
         )
+
+
+def _unit_px(matches: _Pass) -> float:
+    """A pixel of the grid, in the camera's."""
+    return matches.grid.cell_m / ground_pixel_m(matches.camera, float(np.median(matches.ground[:, 2])))

@@ -2,17 +2,15 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pano_ops.arrays import Floats
-from pano_ops.cameras import Camera
+from pano_ops.arrays import Floats, Size
+from pano_ops.cameras import Camera, FrameCamera, PanoramicCamera
 from pano_ops.errors import InputError, blaming, forgiving
 from pano_ops.fit.points import Points
 from pano_ops.fit.report import Fit
@@ -31,24 +29,33 @@ from pano_ops.stages.control import with_crs
 from pano_ops.stages.frame import Frame
 from pano_ops.stages.ground import MARGIN_M, Ground
 from pano_ops.stages.observe.corners import Placement, corner_crs, corners_of, placements, rough_fit
-from pano_ops.stages.observe.rough_points import ENOUGH_ALONE, best_agreement, own_control
+from pano_ops.stages.observe.rough_points import (
+    ENOUGH_ALONE,
+    FEWEST_ALONE,
+    POINT_SHARE,
+    best_agreement,
+    corners_around,
+    own_control,
+)
+from pano_ops.stages.observe.starts import (
+    UNKNOWN_SCALES,
+    First,
+    Rounds,
+    start_at_any_heading,
+    start_from_corners,
+    start_near,
+)
 from pano_ops.stages.photo import with_photo
 from pano_ops.stages.resection import Resector
 
-if TYPE_CHECKING:
-    from pano_ops.stages.observe.auto_control import Matcher
-
 log = logging.getLogger(__name__)
 
-_NOT_FOUND = (
-    "nothing on the reference near its place in the index matches the picture, at any heading, and no "
-    "placed frame overlaps it. It may show cloud or water. Otherwise check its row and scale, "
-    "or widen --search."
-)
+_HINT = "Two or three rough points, given as its points, always place it."
 UNPLACED = "is not in the index, and overlaps no frame that is. Add a row for it."
 
 _USUAL_SEARCH_M = 36_000.0
 _SEARCH_SHARE = 0.6  # of a small frame's length
+_LEAST_INDEX_SEARCH_M = 1500.0  # a small frame's row is often no nearer than a large one's
 _WIDEST_SEARCH_KM = 200
 
 
@@ -56,70 +63,88 @@ _WIDEST_SEARCH_KM = 200
 class Observed:
     """``found`` is automatic control. It is only believed once a camera fits it, which is ``fit``.
 
-    With nothing found, ``fit`` rests on the corners alone.
+    With nothing found, ``fit`` rests on the corners alone, or ``is_by_points``: a few rough ones.
     """
 
     frame: Frame
     found: Points | None = None
     matching: Matching | None = None
     fit: Fit | None = None
+    is_by_points: bool = False
 
     @property
     def is_placed(self) -> bool:
         """Whether its automatic control may join a block. Too little of it is no harm there."""
-        return bool(
-            self.fit and self.matching and (self.fit.verdict != FAILED or self.matching.is_convincing)
-        )
+        return bool(self.fit and self.matching)
 
     @property
     def is_lost(self) -> bool:
         """Whether it was sought on the reference in vain."""
-        return self.fit is not None and not (self.is_placed or (self.fit._start and not self.matching))
+        return self.fit is not None and not self.matching and (self.is_by_points or not self.fit._start)
 
 
 def observe(frame: Frame, ground: Ground, reference: Sources | Source | None) -> Observed:
-    if frame.photo and not frame.photo.corners:
-        raise InputError(f"{frame.path}: {UNPLACED}")
-    rough = own_control(frame) if frame.points is not None and reference and frame.has_corners else None
-    if frame.points is not None and (rough is None or len(rough) >= ENOUGH_ALONE):
+    rough = _rough_points(frame, ground, reference)
+    if frame.points is not None and rough is None:
         return Observed(frame)
-    if not frame.has_corners and (embedded := embedded_points(frame.image, frame.crs)) is not None:
+    if frame.photo and not (frame.photo.corners or (rough and len(rough) > 1)):
+        raise InputError(f"{frame.path}: {UNPLACED}")
+    if not (frame.has_corners or rough) and (embedded := embedded_points(frame.image, frame.crs)) is not None:
         return Observed(replace(frame, points=embedded))
     resector, path = Resector.of(frame, ground), located(frame.path) if frame.path else None
     joining = read_joining(path) if path else None
     with blaming(frame.path or "the frame"):
-        search = _Search(frame, corners_of(frame.scan_name, frame.corners, frame.metadata), reference)
         if rough:
             with blaming(rough.source):
-                search = search.started_from(with_crs(rough, ground), resector, joining)
+                search = _Search.from_points(frame, reference, with_crs(rough, ground), resector, joining)
+        else:
+            search = _Search(frame, corners_of(frame.scan_name, frame.corners, frame.metadata), reference)
         resector = replace(resector, ground=ground.near(search.area))
+        if reference is None and rough:
+            return search.by_points(resector, joining, "no reference is given")
         if path and not is_folder(path) and piece_named(path.name) and not resector.given:
             seen = search.on_piece(resector, path)
         else:
             seen = search.control(resector, frame, joining)
-    is_enough = rough and len(rough) >= resector.recipe.variants[0].fewest_points
-    return Observed(frame) if is_enough and not seen.found else seen
+    if not rough or len(rough) < 2 or (seen.found and seen.fit and seen.fit.verdict != FAILED):
+        return seen
+    if len(rough) >= resector.recipe.variants[0].fewest_points:
+        return Observed(frame)
+    return search.by_points(resector, joining, "nothing on the reference matches the picture there")
 
 
 def observe_near(frame: Frame, camera: Camera, ground: Ground, reference: Source) -> Observed | None:
     """From a camera that is already within a kilometre or so."""
+    from pano_ops.stages.rectify import level_under, on_level
+
     near = ground.under(camera)
     with forgiving():  # such as a reference that ends short of it
         resector = replace(Resector.of(frame.of_model(camera.model), ground), ground=near)
-        outline = camera.frame.on_level(*camera.pixel_to_ray(lattice(camera.size).reshape(-1, 2)), 0.0)
+        level_m = level_under(camera, near.terrain(None))
+        outline = on_level(camera, lattice(camera.size).reshape(-1, 2), level_m)
         area = Area.around(camera.frame.crs, *camera.frame.to_crs(camera.frame.crs, outline)[:2], MARGIN_M)
-        matcher = _matcher(frame, reference, area, resector)
-        return _believed(frame, resector, matcher.controls_near([camera]))
+        rounds = start_near([First(camera, {})], level_m)
+        return _match(frame, frame, reference, area, resector, rounds, level_m)[0]
     return None
 
 
 def seeks_control(frame: Frame, ground: Ground, reference: Sources | Source | None) -> bool:
     """In a block, where a frame may also start from its camera, or from ties to its neighbours."""
-    if not (reference and frame.has_corners):
-        return False
-    if frame.points is not None and len(own_control(frame)) >= ENOUGH_ALONE:
-        return False
-    return not frame.has_camera(ground)
+    if frame.points is None:
+        return bool(reference and frame.has_corners) and not frame.has_camera(ground)
+    return _rough_points(frame, ground, reference) is not None and not frame.has_camera(ground)
+
+
+def _rough_points(frame: Frame, ground: Ground, reference: Sources | Source | None) -> Points | None:
+    """The frame's points, if they are so few that they only show where to look."""
+    if frame.points is None or not (reference or frame.has_corners):
+        return None
+    own = own_control(frame)
+    if reference and frame.has_corners:
+        return own if len(own) < ENOUGH_ALONE else None
+    if not 1 < len(own) < FEWEST_ALONE or frame.model not in (None, FrameCamera.model, PanoramicCamera.model):
+        return None
+    return None if frame.has_camera(ground) else own
 
 
 def searched_area(corners: Floats, search_km: float | None, crs: str = crs_.WGS84) -> Area | None:
@@ -142,18 +167,44 @@ class _Search:
     reference: Sources | Source | None
     rough: Points | None = None
 
+    @staticmethod
+    def from_points(
+        frame: Frame,
+        reference: Sources | Source | None,
+        rough: Points,
+        resector: Resector,
+        joining: Joining | None,
+    ) -> "_Search":
+        """With corners that agree with a few points: its own moved, or new ones if those give no heading."""
+        log.info("%s: starting from %d points.", frame.scan_name or "the frame", len(rough))
+        crs = corner_crs(frame.preset)
+        if len(rough) > 1 and (frame.photo or not frame.has_corners):
+            search = _Search(frame, corners_around(rough, resector, crs), reference, rough)
+        else:
+            search = _Search(
+                frame, corners_of(frame.scan_name, frame.corners, frame.metadata), reference, rough
+            )
+        level = replace(resector, ground=Ground(None, 0.0))  # the DEM may not reach the wrong corners
+        agreement = best_agreement(search._placements(level, joining), rough, resector.size)
+        return replace(search, corners=agreement.moved(search.corners, crs))
+
     @property
     def area(self) -> Area | None:
-        return searched_area(self.corners, self.frame.search_km, corner_crs(self.frame.preset))
+        area = searched_area(self.corners, self.frame.search_km, corner_crs(self.frame.preset))
+        if not (area and self.frame.photo):
+            return area
+        largest = 1 if self.frame.photo.has_scale or self.rough else max(UNKNOWN_SCALES)
+        return replace(area, margin_m=largest * (area.margin_m + area.length_m / 2))  # as it turns
 
-    def started_from(self, rough: Points, resector: Resector, joining: Joining | None) -> "_Search":
-        """With the corners moved to agree with a few points."""
-        level = replace(resector, ground=Ground(None, 0.0))  # the DEM may not reach the wrong corners
-        agreement = best_agreement(self._placements(level, joining), rough, resector.size)
-        log.info("%s: starting the search from %d points.", self.frame.scan_name or "the frame", len(rough))
-        return replace(
-            self, corners=agreement.moved(self.corners, corner_crs(self.frame.preset)), rough=rough
+    def by_points(self, resector: Resector, joining: Joining | None, cause: str) -> Observed:
+        assert self.rough and self.frame.points is not None
+        first = best_agreement(self._placements(resector, joining), self.rough, resector.size).orientation
+        reason = (
+            f"this camera rests on {len(self.rough)} rough points, since {cause}. Add more to improve it."
         )
+        noise_px = POINT_SHARE * max(first.trials[0].camera.size)
+        fit = resector.resect_roughly(self.rough, first.trials[0], noise_px, reason)
+        return Observed(self.frame.of_model(fit.camera.model), fit=fit, is_by_points=True)
 
     def on_piece(self, resector: Resector, piece: Path) -> Observed:
         """A piece as it was scanned. It is matched without its borders, and the camera is the scan's own."""
@@ -182,25 +233,46 @@ class _Search:
             raise InputError(
                 "a reference is matched against the picture itself. Give --image in place of --size."
             )
-        matcher, ways = _matcher(picture, self.reference, self.area, resector), chain([first], others)
         length_m = float(np.ptp(first.orientations[0].trials[0].measured.points, axis=0).max())
-        search_m, near = _search_m(self.frame.search_km, length_m), list[Camera]()
-        if self.rough:  # the points say how the film lies, and where, even if no wide search can
-            agreement = best_agreement(every := list(ways), self.rough, resector.size)
-            ways, near = chain(every), [trial.camera for trial in agreement.orientation.trials]
-        starts = (placement.orientations for placement in ways)
-        found = chain(matcher.controls(starts, first.level_m, search_m), matcher.controls_near(near))
-        if (photo := self.frame.photo) and photo.is_matched:
-            found = chain(matcher.controls_near([first.orientations[0].trials[0].camera]), found)
-        if seen := _believed(self.frame, resector, found):
-            return seen
-        reason = (
-            f"nothing on the reference within {search_m / 1000:.3g} km of the corners matches the picture"
-            f"{', at any place along the frame that it is part of' if first.is_part else ''}. "
-            "It may show cloud or water. Otherwise check the corners, --pixel-size and the DEM's cover, "
-            "or widen --search. Two or three rough points, given with the corners, start the search again."
+        search_m, photo = _search_m(self.frame.search_km, length_m), self.frame.photo
+        if photo and not self.frame.search_km:
+            search_m = max(search_m, _LEAST_INDEX_SEARCH_M)
+        rounds = self._rounds(chain([first], others), resector.size, search_m)
+        seen, figures = _match(
+            self.frame, picture, self.reference, self.area, resector, rounds, first.level_m
         )
-        return self._rough(first, resector, FAILED, _NOT_FOUND if photo else reason)
+        if seen:
+            return seen
+        if photo:
+            reason = (
+                "nothing on the reference near its place in the index matches the picture, at any heading, "
+                f"and no placed frame overlaps it.{figures} It may show cloud or water, or ground that has "
+                f"changed. Otherwise check its row and scale, or widen --search. {_HINT}"
+            )
+        else:
+            reason = (
+                f"nothing on the reference within {search_m / 1000:.3g} km of the corners matches the picture"
+                f"{', at any place along the frame that it is part of' if first.is_part else ''}.{figures} "
+                "It may show cloud or water, or ground that has changed. Otherwise check the corners, "
+                f"--pixel-size and the DEM's cover, or widen --search. {_HINT}"
+            )
+        return self._rough(first, resector, FAILED, reason)
+
+    def _rounds(self, placements: Iterator[Placement], size: Size, search_m: float) -> Rounds:
+        if not (self.rough or self.frame.photo):
+            yield from start_from_corners(placements, search_m)
+            return
+        every, photo = list(placements), self.frame.photo
+        level_m = every[0].level_m
+        if self.rough and len(self.rough) > 1:  # the points say how the film lies, and where
+            yield from start_near(First.each(best_agreement(every, self.rough, size).orientation), level_m)
+        if photo and photo.is_matched and not self.rough:
+            yield from start_near(First.each(every[0].orientations[0]), level_m)
+        elif photo:
+            has_scale = photo.has_scale or bool(self.rough and len(self.rough) > 1)
+            yield from start_at_any_heading(every[0].orientations, search_m, has_scale=has_scale)
+        else:
+            yield from start_from_corners(every, search_m)
 
     def _rough(self, placement: Placement, resector: Resector, verdict: str, reason: str) -> Observed:
         fit = rough_fit(placement.orientations[0].trials[0], resector.hints, verdict, reason)
@@ -214,24 +286,38 @@ class _Search:
         return placements(self.corners, resector, self.frame.preset, joining, upside_down=self._is_aft)
 
 
-def _matcher(picture: Frame, reference: Sources | Source, area: Area | None, resector: Resector) -> "Matcher":
+def _match(
+    frame: Frame,
+    picture: Frame,
+    given: Sources | Source,
+    area: Area | None,
+    resector: Resector,
+    rounds: Rounds,
+    level_m: float,
+) -> tuple[Observed | None, str]:
+    """The frame with its control; or a sentence on how near the search came, if it could compare any."""
     from pano_ops.raster.pyramid import Pyramid
     from pano_ops.stages.observe.auto_control import Matcher
+    from pano_ops.stages.observe.locating import find_place
     from pano_ops.stages.reference import Reference
 
-    terrains = resector.ground.terrain(None), resector.ground.terrain(None, fill=False)
-    return Matcher(
-        Pyramid(picture.open()), Reference.open(reference, area), *terrains, resector.recipe, resector.hints
+    pyramid, reference = Pyramid(picture.open()), Reference.open(given, area)
+    terrain, surveyed = resector.ground.terrain(None), resector.ground.terrain(None, fill=False)
+    if (place := find_place(pyramid, rounds, reference, terrain, level_m)) is None:
+        return None, ""
+    score, rival, check, is_accepted = place.significance
+    figures = (
+        f" The best place scores {score:.0f} against {rival:.0f} for its rival, and {check:.0f} in the check"
     )
-
-
-def _believed(frame: Frame, resector: Resector, found: Iterable[tuple[Points, Matching]]) -> Observed | None:
-    for points, matching in found:
-        with suppress(InputError):  # points that no camera fits were not found after all
-            points = replace(points, source=frame.scan_name or points.source)
-            fit = resector.resect(points, matching)
-            return Observed(frame.of_model(fit.camera.model), points, matching, fit)
-    return None
+    if not is_accepted:
+        return None, f"{figures}, which chance can do."
+    matcher = Matcher(pyramid, reference, terrain, surveyed, resector.recipe, resector.hints)
+    if found := matcher.find_control(place):
+        with forgiving():  # points that no camera fits were not found after all
+            points = replace(found[0], source=frame.scan_name or found[0].source)
+            fit = resector.resect(points, found[1])
+            return Observed(frame.of_model(fit.camera.model), points, found[1], fit), ""
+    return None, f"{figures}, but no camera fits it."
 
 
 def _unchecked(placement: Placement, is_aft: bool) -> str:

@@ -105,7 +105,11 @@ def placements(
     points, lens = frame.from_crs(crs, lon, lat, level_m), given if isinstance(given, LensCamera) else None
     if resector.photo:
         lens = lens or known_lens(size, hints)
-        yield Placement([Corners(frame, size, points, False, lens, None, hints).as_given()], level_m, False)
+        plain, flipped = (
+            Corners(frame, size, own, False, lens, None, hints).as_given()
+            for own in (points, points[[1, 0, 3, 2]])
+        )
+        yield Placement([plain, flipped._replace(is_mirrored=True)], level_m, False)
         return
     own = Corners(frame, size, points, MODELS[model]._is_sweep, lens, focal, hints)
     sweeps = _longer_sweeps(own, axis, preset, upside_down) if preset and own.is_panoramic else []
@@ -174,10 +178,13 @@ def _starts(whole: Corners, size: Size, axis: int, joining: Joining | None) -> l
     spare = whole.size[axis] - size[axis]
     starts = np.linspace(0, spare, math.ceil(spare / (PART_STEP_RAD * whole.focal.value)) + 1)
     likely = 0.0
-    if joining and all(joining.cut_ends):
-        letters = [piece_letter(piece.name) for piece in joining.pieces]
+    if joining:
+        letters = [letter for piece in joining.pieces if (letter := piece_letter(piece.name))]
         step = _PIECE_STEP * max(max(piece.size) for piece in joining.pieces)
-        likely = step * (ord(min(filter(None, letters))) - ord("a")) if any(letters) else spare / 2
+        if letters and (all(joining.cut_ends) or not any(joining.cut_ends)):  # or it shows the frame's end
+            likely = min(step * (ord(min(letters)) - ord("a")), spare)
+        elif all(joining.cut_ends):
+            likely = spare / 2
     return sorted(
         starts.tolist(), key=lambda start: round(min(abs(start - likely), abs(spare - start - likely)))
     )

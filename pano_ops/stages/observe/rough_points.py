@@ -1,28 +1,33 @@
-"""A few rough points from the user, which put a frame's corners right when its search has failed."""
+"""A few rough points from the user, which start a frame's search, and place it if nothing matches."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from pano_ops.arrays import Floats, Size, stack
-from pano_ops.cameras import Camera
-from pano_ops.errors import forgiving
+from pano_ops.cameras import Camera, PanoramicCamera
+from pano_ops.errors import InputError, forgiving
 from pano_ops.fit.corners import Orientation
 from pano_ops.fit.points import Points
 from pano_ops.geodesy import crs as crs_
+from pano_ops.geodesy.frames import TangentFrame
 from pano_ops.io.joining import read_joining
 from pano_ops.io.points.common import rows_naming
 from pano_ops.io.points.read import read_points
 from pano_ops.stages.frame import Frame
 from pano_ops.stages.observe.corners import Placement
 from pano_ops.stages.pieces import moved_to_store, read_points_on
+from pano_ops.stages.resection import Resector
 
 ENOUGH_ALONE = 10  # as many as the fullest camera takes
+FEWEST_ALONE = 4  # and the simplest
 
-_POINT_SHARE = 0.003  # of the frame's length: how rough a point may be
+POINT_SHARE = 0.003  # of the frame's length: how rough a point may be
 _STRAIN = 0.05  # how far corners may be out in scale or turn
 _SHIFT_M = 50_000.0
+_USUAL_SWEEP_RAD = math.radians(70)
 
 
 class Agreement(NamedTuple):
@@ -67,6 +72,29 @@ def own_control(frame: Frame) -> Points:
     return points.take(own & ~points.is_check & np.isfinite(points.ground[:, 0] + points.pixels[:, 0]))
 
 
+def corners_around(points: Points, resector: Resector, crs: str) -> Floats:
+    """Those of a camera that looks straight down, laid on the points. Clockwise from the scan's top left."""
+    assert points.crs
+    size, is_sweep = resector.size, resector.model == PanoramicCamera.model
+    focal_px = resector.hints.focal_px or max(size) / _USUAL_SWEEP_RAD
+
+    def flattened(pixels: Floats) -> Floats:
+        offsets, axis = (pixels - np.divide(size, 2)) / focal_px, int(np.argmax(size))
+        if is_sweep:
+            angles = np.clip(offsets[:, axis], -1.3, 1.3)
+            offsets[:, 1 - axis] /= np.cos(angles)
+            offsets[:, axis] = np.tan(angles)
+        return np.column_stack([offsets @ (1, -1j), np.ones(len(pixels))])
+
+    frame = TangentFrame.amid(points.crs, None, *points.ground[:, :2].T)
+    wanted = frame.from_crs(points.crs, *points.ground[:, :2].T, 0.0)[:, :2] @ (1, 1j)
+    if not (np.ptp(points.pixels, axis=0).max() > 10 * POINT_SHARE * max(size) and np.ptp(wanted)):
+        raise InputError("the points are too close together to show a heading. Spread them over the picture.")
+    similarity = np.linalg.lstsq(flattened(points.pixels), wanted)[0]
+    corners = flattened(np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) * size) @ similarity
+    return stack(*frame.to_crs(crs, stack(corners.real, corners.imag, 0.0))[:2]) * 360 / crs_.full_turn(crs)
+
+
 def best_agreement(placements: Iterable[Placement], points: Points, size: Size) -> Agreement:
     """Among the ways that the film may lie. ``size`` is that of the picture that the points are on."""
     return min(
@@ -90,7 +118,7 @@ def _agreement(orientation: Orientation, level_m: float, points: Points, size: S
             camera.frame.from_crs(points.crs, points.ground[:, 0], points.ground[:, 1], level_m),
         )
     )
-    sigma_m = _POINT_SHARE * float(np.ptp(orientation.trials[0].measured.points, axis=0).max())
+    sigma_m = POINT_SHARE * float(np.ptp(orientation.trials[0].measured.points, axis=0).max())
     ours, theirs, stiffness = seen - seen.mean(), wanted - wanted.mean(), (sigma_m / _STRAIN) ** 2
     zoom = (np.vdot(ours, theirs) + stiffness) / (np.vdot(ours, ours).real + stiffness)
     shift = wanted.mean() - seen.mean()

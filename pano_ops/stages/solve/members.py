@@ -93,7 +93,7 @@ def member_of(
     priors = {**member.priors, **priors_from(frame.knowledge.priors, model)}
     may_bend = frame.knowledge.distortion and MODELS[model]._is_on_film and member.camera is None
     member = replace(member, priors=priors, may_bend=may_bend, doubts=doubts_of(frame.path) if source else ())
-    if observed.is_placed and (fit := observed.fit) and (start := fit._start):
+    if (observed.is_placed or observed.is_by_points) and (fit := observed.fit) and (start := fit._start):
         member = replace(member, camera=fit.camera, matching=observed.matching, **start._asdict())
     return member, source
 

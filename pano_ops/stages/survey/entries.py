@@ -49,12 +49,7 @@ def is_survey(frame: Frame) -> bool:
 
 def _may_be(frame: Frame) -> bool:
     stated = frame.knowledge
-    if (
-        not frame.path
-        or frame.points is not None
-        or stated.poses
-        or frame.model not in (None, FrameCamera.model)
-    ):
+    if not frame.path or stated.poses or frame.model not in (None, FrameCamera.model):
         return False
     if stated.camera is not None:
         camera = as_camera(stated.camera, frame.path)
@@ -84,7 +79,7 @@ def rough_corners(frame: Frame) -> list[list[float]] | None:
 
 
 def require_reference(frames: list[Frame]) -> None:
-    if frame := next(filter(is_indexed, frames), None):
+    if frame := next((one for one in frames if one.points is None and is_indexed(one)), None):
         raise InputError(
             f"{frame.metadata}: is a photo index, which gives no heading. Give a --reference too."
         )

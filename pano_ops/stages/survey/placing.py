@@ -24,16 +24,17 @@ from pano_ops.io.products.source import Source, Sources
 from pano_ops.raster.grey import blurred, brightness
 from pano_ops.raster.pyramid import PixelSource, Pyramid
 from pano_ops.robust import ranked, ransac
-from pano_ops.stages.observe.coarse_search import Lead, leads
+from pano_ops.stages.observe.locating import find_place
+from pano_ops.stages.observe.starts import FRAME_ZOOM, UNKNOWN_SCALES, Doubt, First, Start
 from pano_ops.stages.reference import Reference
 from pano_ops.stages.survey.layout import Lay, fitted_lay
+from pano_ops.surfaces.terrain import FlatTerrain
 
-_FRAME_PX = 448  # across one picture; on a coarser copy, clouds and their shadows outweigh the ground
-_TURN_DEG, _ZOOM = 7.0, 1.12  # between guesses
+_FRAME_PX = 720  # across one picture, which is the most that the search looks at
 _LEAST_SEARCH_M, _SEARCH_SHARE = 1500.0, 0.5
 _SURE_HEADING_RAD = 0.12
 _FEWEST_TO_OUTVOTE = 4
-_USUAL_SIDES_M = (5000, 7000, 3500, 10_000, 2500, 14_000, 20_000, 28_000, 1800)
+_USUAL_SIDE_M = 5000.0
 _CORNERS = np.array([0, 1, 1 + 1j, 1j])
 
 
@@ -64,6 +65,7 @@ class Whereabouts:
     is_mirrored: bool = False
     score: float = 0.0
     is_matched: bool = False
+    has_scale: bool = True
 
     def metres(self, places: "Array | complex") -> Array:
         return np.asarray(self.lay[0] * (places if self.is_mirrored else np.conj(places)) + self.lay[1])
@@ -78,18 +80,20 @@ def search_m(side_m: float, search_km: float | None) -> float:
 
 
 def placed(
-    prints: Sequence[Print], reference: Sources | Source, search_km: float | None
+    prints: Sequence[Print], reference: Sources | Source | None, search_km: float | None
 ) -> Whereabouts | None:
     """The best place that was found, or else the index's own. None if that has none of them."""
     if not (listed := [one for one in prints if one.place]):
         return None
+    if len(prints) == 1 or not reference:  # a lone frame is sought through its own camera, over the DEM
+        return next(_guesses(listed, prints[0].side))[0]
     best, whole = None, _Whole.of(prints)
     # Too few rows cannot outvote a wrong one, so each then gets a turn by itself.
     each = ([one] for one in listed if 1 < len(listed) < _FEWEST_TO_OUTVOTE and _disagree(listed))
-    for guess, strains in (one for rows in (listed, *each) for one in _guesses(rows, whole.side)):
+    for guess, turn_rad in (one for rows in (listed, *each) for one in _guesses(rows, whole.side)):
         best = best or guess
-        found = whole.sought(guess, strains, reference, search_km)
-        if found and found.score > best.score:
+        found = whole.sought(guess, turn_rad, reference, search_km)
+        if found and found.is_matched:
             best = found
         if best.is_matched:
             break
@@ -100,12 +104,12 @@ def _disagree(listed: Sequence[Print]) -> bool:
     """Whether the index puts them much farther apart than tied frames can lie."""
     lon, lat = np.transpose([one.place for one in listed if one.place])
     points = TangentFrame(crs=crs_.WGS84, lon_deg=0, lat_deg=0).from_crs(crs_.WGS84, lon, lat, 0.0)
-    side_m = max(one.side_m or _USUAL_SIDES_M[0] for one in listed)
+    side_m = max(one.side_m or _USUAL_SIDE_M for one in listed)
     return bool(np.linalg.norm(np.ptp(points, axis=0)) > side_m * (len(listed) - 1))
 
 
-def _guesses(listed: Sequence[Print], side: float) -> Iterator[tuple[Whereabouts, list[tuple[float, float]]]]:
-    """Each with the turns and zooms to try about it, the likeliest first."""
+def _guesses(listed: Sequence[Print], side: float) -> Iterator[tuple[Whereabouts, float]]:
+    """Each with the most that it may be turned, the likeliest first."""
     lon, lat = np.transpose([one.place for one in listed if one.place])
     near = np.argmin([np.median(np.hypot(lon - x, lat - y)) for x, y in zip(lon, lat, strict=True)])
     frame = TangentFrame.amid(crs_.WGS84, None, lon[[near]], lat[[near]])
@@ -119,18 +123,15 @@ def _guesses(listed: Sequence[Print], side: float) -> Iterator[tuple[Whereabouts
         scales += (
             [abs(zoom)] if doubt < 1 and not (scales and abs(math.log(abs(zoom) / scales[0])) < 0.3) else []
         )
-        if not (stated or is_sure or (is_mirrored and not scales)):
-            scales += [side_m / side for side_m in _USUAL_SIDES_M if not is_mirrored]
-        steps = range(-3, 4) if is_sure else range(-25, 27)
-        strains = [(turn * _TURN_DEG, _ZOOM**step) for turn in steps for step in (0, 1, -1)]
-        strains.sort(key=lambda one: (math.radians(one[0]) / min(doubt, 3)) ** 2 + 8 * abs(math.log(one[1])))
+        has_scale = bool(stated or is_sure)
+        if not (has_scale or is_mirrored):
+            scales += [scale * _USUAL_SIDE_M / side for scale in UNKNOWN_SCALES]
         for scale in scales:
             turned = cmath.rect(scale, cmath.phase(zoom))
+            lay = (turned, complex(np.mean((wanted - turned * middles)[kept])))
             yield (
-                Whereabouts(
-                    frame, (turned, complex(np.mean((wanted - turned * middles)[kept]))), is_mirrored
-                ),
-                strains,
+                Whereabouts(frame, lay, is_mirrored, has_scale=has_scale),
+                3 * _SURE_HEADING_RAD if is_sure else math.pi,
             )
 
 
@@ -164,7 +165,6 @@ class _Whole:
     origin: complex
     step: float
     side: float
-    short_side: float
 
     @staticmethod
     def of(prints: Sequence[Print]) -> "_Whole":
@@ -194,12 +194,12 @@ class _Whole:
             takes = (pasted[..., 1] > 0.999) & (gaps < nearest)
             plane[takes], nearest[takes] = pasted[takes, 0], gaps[takes]
         image = xr.Dataset({"image": (("y", "x"), plane), "valid": (("y", "x"), np.isfinite(nearest))})
-        return _Whole(Pyramid(open_image(image)), origin, step, side, short)
+        return _Whole(Pyramid(open_image(image)), origin, step, side)
 
     def sought(
         self,
         guess: Whereabouts,
-        strains: Sequence[tuple[float, float]],
+        turn_rad: float,
         given: Sources | Source,
         search_km: float | None,
     ) -> Whereabouts | None:
@@ -209,24 +209,23 @@ class _Whole:
         lens = Prior(4 * max(size), 1e-3)
         try:
             lon, lat = guess.degrees(corners).T
-            area = Area.around(crs_.WGS84, lon, lat, reach_m + self.side * scale / 2)
+            area = Area.around(crs_.WGS84, lon, lat, reach_m + self.step * scale * max(size) / 2)
             reference = Reference.open(given, area)
             first = Corners(
                 guess.frame, size, stack(metres.real, metres.imag, 0.0), False, None, lens, Hints()
             ).as_given()
-            res_m = max(self.short_side * scale / _FRAME_PX, reference.sheets[0].grid.cell_m)
+            start = Start(First.each(first)[0], Doubt(turn_rad, FRAME_ZOOM, reach_m))
             with progress.hushed(True):
-                lead: Lead | None = next(
-                    leads(self.pyramid, [first], reference, 0.0, res_m, reach_m, strains), None
-                )
+                place = find_place(self.pyramid, [[start]], reference, FlatTerrain(0.0), 0.0)
         except StorageError:
             raise
         except InputError:  # such as a reference that lies elsewhere, which each frame's own search then says
             return None
-        if lead is None:
+        if place is None:
             return None
-        places = self.origin + self.step * (lead.pixels @ (1, 1j))
-        x, y = lead.places.T
-        found = guess.frame.from_crs(lead.grid.crs, x, y, 0.0)[:, :2] @ (1, 1j)
+        places = self.origin + self.step * (place.pixels @ (1, 1j))
+        x, y = place.places.T
+        found = guess.frame.from_crs(place.crs, x, y, 0.0)[:, :2] @ (1, 1j)
         lay = fitted_lay(places if guess.is_mirrored else places.conj(), found)
-        return Whereabouts(guess.frame, lay, guess.is_mirrored, lead.score, lead.is_convincing)
+        score, *_, is_accepted = place.significance
+        return Whereabouts(guess.frame, lay, guess.is_mirrored, score, is_accepted)

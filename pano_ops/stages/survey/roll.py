@@ -59,8 +59,14 @@ def with_photos(frames: list[Frame], ground: Ground, reference: Sources | Source
     """The survey photographs among them ready to be observed, and the rest as they are."""
     if not reference:
         require_reference(frames)
-        return frames
-    ready, chosen = list(frames), [at for at, frame in enumerate(frames) if is_survey(frame)]
+    ready, chosen = (
+        list(frames),
+        [
+            at
+            for at, frame in enumerate(frames)
+            if (reference or frame.points is not None) and is_survey(frame)
+        ],
+    )
     photos = photos_of([frames[at] for at in chosen], ground, reference) if chosen else []
     for at, photo in zip(chosen, photos, strict=True):
         if isinstance(photo, InputError):
@@ -70,7 +76,7 @@ def with_photos(frames: list[Frame], ground: Ground, reference: Sources | Source
 
 
 def photos_of(
-    frames: Sequence[Frame], ground: Ground, reference: Sources | Source
+    frames: Sequence[Frame], ground: Ground, reference: Sources | Source | None
 ) -> list[Photo | InputError | None]:
     """None for a frame with corners and no border, which needs none of this."""
     order = sorted(range(len(frames)), key=lambda at: in_natural_order(frames[at].name))
@@ -202,7 +208,9 @@ def _side_m(scan: _Scan, side_mm: float, ground: Ground) -> float | None:
     return above_m * side_mm / (scan.focal_mm or USUAL_FOCAL_MM)
 
 
-def _placed(scans: Sequence[tuple[_Scan, Photo, float | None]], reference: Sources | Source) -> list[Photo]:
+def _placed(
+    scans: Sequence[tuple[_Scan, Photo, float | None]], reference: Sources | Source | None
+) -> list[Photo]:
     sources = [outlined(scan.source, photo.outline) for scan, photo, _ in scans]
     lon, lat = np.reshape([scan.entry.place or (np.nan, np.nan) for scan, *_ in scans], (-1, 2)).T
     space = TangentFrame(crs=crs_.WGS84, lon_deg=0, lat_deg=0)
@@ -237,6 +245,10 @@ def _placed(scans: Sequence[tuple[_Scan, Photo, float | None]], reference: Sourc
         for note in notes[len(photos[at].notes) :]:
             log.warning("%s: %s", scans[at][0].frame.name, note)
         photos[at] = replace(
-            photos[at], corners=corners.round(6).tolist(), is_matched=found.is_matched, notes=notes
+            photos[at],
+            corners=corners.round(6).tolist(),
+            is_matched=found.is_matched,
+            has_scale=found.has_scale,
+            notes=notes,
         )
     return photos
