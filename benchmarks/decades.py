@@ -72,7 +72,7 @@ def place(case: Case) -> Outcome:
     logging.disable()
     with parallel.limited_to(1):
         fit = pano_ops.fit_camera(
-            image=case.scan, metadata=case.index, reference=case.reference, dem=case.dem
+            image=case.scan, metadata=case.metadata, reference=case.reference, dem=case.dem
         )
     summary = fit.summary()
     if found := summary["matching"]:
@@ -110,9 +110,11 @@ def village_cases(data: Path, folder: Path) -> Iterator[Case]:
     yield from cases
     for case, other in permutations(cases, 2):
         if case.name.split("_")[0] != other.name.split("_")[0]:
-            name, row = f"{case.name} on {other.name}", other.index.read_text().rsplit(",", 1)[0]
-            (index := folder / f"{name}.csv").write_text(f"{row},{case.index.read_text().rsplit(',', 1)[1]}")
-            yield other._replace(name=name, scan=case.scan, index=index, is_decoy=True)
+            name, row = f"{case.name} on {other.name}", other.metadata.read_text().rsplit(",", 1)[0]
+            (index := folder / f"{name}.csv").write_text(
+                f"{row},{case.metadata.read_text().rsplit(',', 1)[1]}"
+            )
+            yield other._replace(name=name, scan=case.scan, metadata=index, is_decoy=True)
 
 
 def time_job(data: Path, name: str, *, is_decoy: bool) -> float:
@@ -146,9 +148,9 @@ def report(outcomes: Sequence[Outcome], goals: Goals) -> None:
     for name in _REFERENCES_M:
         for side_m in _SIDES_M:
             own = [one for one in cut if (one.case.reference.name, one.case.side_m) == (name, side_m)]
-            errors_m = [np.median(one.errors_m) for one in own if one.is_placed]
-            counts = f"{len(own):8}{len(errors_m):8}{sum(one.verdict == 'good' for one in own):6}"
-            print(f"{name:24}{side_m:5} m{counts}{np.median(errors_m or [np.nan]):12.0f} m")
+            medians_m = [float(np.median(one.errors_m)) for one in own if one.is_placed]
+            counts = f"{len(own):8}{len(medians_m):8}{sum(one.verdict == 'good' for one in own):6}"
+            print(f"{name:24}{side_m:5} m{counts}{np.median(medians_m or [np.nan]):12.0f} m")
     decoys = [one for one in outcomes if one.case.is_decoy]
     highest = np.max([one.scores for one in decoys] or [(0, 0, 0)], axis=0)
     print(

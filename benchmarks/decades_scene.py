@@ -32,7 +32,7 @@ class Case(NamedTuple):
 
     name: str
     scan: Path
-    index: Path
+    metadata: Path
     reference: Path
     dem: Path
     truth: Floats
@@ -86,7 +86,7 @@ def _indexed(case: Case, place: complex, random: np.random.Generator) -> Case:
     scale = case.side_m / 0.23 * (1 + random.choice([-1, 1]) * _SCALE_OFF)
     index, (lon, lat) = case.scan.with_name(f"{case.name}.csv"), _degrees(place)
     index.write_text(f"image,lon,lat,scale\n{case.scan.stem},{lon:.5f},{lat:.5f},1:{scale:.0f}\n")
-    return case._replace(index=index)
+    return case._replace(metadata=index)
 
 
 def _clouded(mosaic: Layer, middle: complex, side_m: float, random: np.random.Generator) -> Layer:

@@ -14,7 +14,7 @@ def poor_px(size: Size, unit_px: float = 1.0) -> float:
     return max(4.0, max(size) / 3000, 2.5 * unit_px)
 
 
-def is_poor(trial: Trial, unit_px: float) -> bool:
+def is_poor(trial: Trial, unit_px: float = 1.0) -> bool:
     return trial.rms_px > poor_px(trial.camera.size, unit_px)
 
 

@@ -126,12 +126,13 @@ def find_bend(
     return FoundBend(Bend(cols, rows), held_out, figures)
 
 
-def heights_are_foreign(trial: Trial, independent: float = math.inf) -> bool:
+def heights_are_foreign(trial: Trial, independent: float | None = None) -> bool:
     """Whether the picture surely lacks much of the parallax that the heights call for.
 
-    The points may be worth fewer that are ``independent``.
+    Overlapping matches are worth fewer that are ``independent``, by a count that is cautious already.
     """
-    if (count := min(trial.used.sum(), independent)) < FEWEST_FOR_A_BEND:
+    count, sigmas = (independent, _LEAST_SIGMAS) if independent else (trial.used.sum(), _FOREIGN_SIGMAS)
+    if trial.used.sum() < FEWEST_FOR_A_BEND or count < FEWEST_FOR_A_BEND / 2:
         return False
     frame, room = trial.camera.frame, _Room.of(trial, np.repeat(trial.used, 2) / trial.noise)
     heights = frame.to_crs(frame.crs, trial.measured.points)[2]
@@ -143,7 +144,7 @@ def heights_are_foreign(trial: Trial, independent: float = math.inf) -> bool:
     lacking = float(parallax @ residuals) / whole
     metre = np.linalg.norm(np.nan_to_num(per_metre.ravel()) * room.weights)
     scatter = np.linalg.norm(residuals) / math.sqrt(2 * count)
-    return bool(lacking > max(_FOREIGN_SHARE * whole, _FOREIGN_SIGMAS * scatter, _DEM_ERROR_M * metre))
+    return bool(lacking > max(_FOREIGN_SHARE * whole, sigmas * scatter, _DEM_ERROR_M * metre))
 
 
 def _spline(pixels: Floats, size: Size) -> tuple[tuple[int, int], Floats]:

@@ -38,7 +38,7 @@ def edge_field(plane: Array, finer: int = 1) -> Array:
         for one in edge_directions(blurred(plane, _GRAIN_SIGMA))
     )
     field = blurred(field, _POOLING)
-    field -= cv2.blur(field, (round(3 * _TREND_SIGMA) | 1,) * 2)
+    field = field - cv2.blur(field, (round(3 * _TREND_SIGMA) | 1,) * 2)
     return (field * shown[..., None]).view(np.complex64)[..., 0]
 
 

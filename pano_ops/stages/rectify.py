@@ -78,11 +78,18 @@ def sites_on(camera: Camera, level_m: float, grid: Grid, side: int, closest: flo
     return np.rint(stack(*grid.to_pixel(grid.crs, *camera.frame.to_crs(grid.crs, points)[:2]))).astype(int)
 
 
-def rectified(pyramid: Pyramid, camera: Camera, terrain: Terrain, grid: Grid, window: Window) -> Array:
+def rectified(
+    pyramid: Pyramid,
+    camera: Camera,
+    terrain: Terrain,
+    grid: Grid,
+    window: Window,
+    resampling: str = "bilinear",
+) -> Array:
     """float32, and NaN where there is nothing. The window may reach past the grid."""
     part = grid.part(window)
     surface = MapSurface(part, camera.frame, terrain.for_resolution(grid.cell_m))
-    return grey(View(camera, pyramid.source.layout.size, surface, part.window, pyramid), "bilinear")
+    return grey(View(camera, pyramid.source.layout.size, surface, part.window, pyramid), resampling)
 
 
 def reference_on(reference: Reference, grid: Grid, window: Window) -> Array:
@@ -91,10 +98,13 @@ def reference_on(reference: Reference, grid: Grid, window: Window) -> Array:
     for own, pyramid in reference.sheets:
         if touches(own, grid, window):
             # The warp would read four times as many pixels, for a sharpness that a match does not need.
-            level = max(math.floor(math.log2(grid.cell_m / cell_on(own, grid.part(window)) / _SHARPER)), 0)
+            step = grid.cell_m / cell_on(own, grid.part(window))
+            level = max(math.floor(math.log2(step / _SHARPER)), 0)
             reduced = own.zoomed(2**level)
             camera = _MapCamera(frame=MapFrame(crs=grid.crs), size=reduced.size, grid=reduced)
-            shown = rectified(pyramid.reduced(level), camera, FlatTerrain(0.0), grid, window)
+            # Enlarged bilinearly, it would show edges along its own rows and columns.
+            resampling = "cubic" if step < 0.9 else "bilinear"
+            shown = rectified(pyramid.reduced(level), camera, FlatTerrain(0.0), grid, window, resampling)
             np.copyto(plane, shown, where=np.isnan(plane))
             if not np.isnan(plane).any():
                 break

@@ -15,8 +15,8 @@ from pano_ops.matching.search.interface import Basemap, Location, Picture, Rough
 from pano_ops.matching.search.level import Level, Weighed, sections_of
 
 # Cells and pixels across the picture's shorter side. Villages show best in the first, and cities in the last.
-_LEVELS = ((48, 144), (64, 320), (80, 720))
-_OVERSAMPLING = 1.4  # a gradient is two pixels wide, so it sees the reference's finest lines only if enlarged
+_LEVELS = ((48, 144), (64, 320), (80, 1000))
+_OVERSAMPLING = 2.8  # a gradient is three pixels wide, so it sees the finest lines only if they are enlarged
 _MOST_WORK = 3e8  # cells that one level correlates: some seconds
 _FEWEST_CELLS = 20
 _LEAST_SCORE, _LEAST_RATIO, _LEAST_CHECK = 20.0, 1.5, 3.0
@@ -64,11 +64,11 @@ def _levels(
     most_pixels = min(short_m / basemap.res_m * _OVERSAMPLING, min(box.shape))
     last = 0.0
     for cells, pixels in _LEVELS:
-        across = min(pixels, most_pixels)
+        across = most_pixels if most_pixels < 1.4 * pixels else pixels
         count = min(cells, across / FINER)
         count *= min(_MOST_WORK / _work(box.shape, count, short_m, poses), 1) ** 0.25
         count = max(round(count), _FEWEST_CELLS)
-        if across > 1.2 * last:
+        if across > last:
             rows, cols = (round(side * count / min(box.shape)) for side in box.shape)
             # Rounded, so that the next round finds the reference's fields made.
             cell_m = 2 ** (round(8 * math.log2(short_m / count)) / 8)

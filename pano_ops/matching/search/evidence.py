@@ -17,7 +17,9 @@ from pano_ops.arrays import Array, Floats
 TILE_CELLS = 10
 
 # Lengths, in shorter sides of the picture, and the strain that tilts, hills and bad corners give over each.
-_STRAINS = {0.35: 0.008, 1.0: 0.015, 3.0: 0.02, 9.0: 0.02}
+_SWEEP_STRAINS = {0.35: 0.008, 1.0: 0.015, 3.0: 0.02, 9.0: 0.02}
+_FRAME_STRAINS = {0.35: 0.008, 1.0: 0.01}  # beside the next two, which explain most of a frame's
+_TURN_AND_ZOOM, _PERSPECTIVE = 0.012, 0.07  # the second is that of a wide lens, tilted by 3 degrees
 _SEED_SIGMA_CELLS = 0.7
 _REACH = 6  # cells of the field around a prediction
 _MISFIT = 0.4  # the sigma, in those cells, of what no smooth distortion explains
@@ -31,7 +33,9 @@ _HALVING = (_HALVING[1:-2:2] + _HALVING[2:-1:2]) / 2
 _EDGE_STRENGTHS = [(0.8,), (1.5,), (3.0,)]
 _FINE_STRENGTHS = [(edges, tones) for edges in (0.5, 1.2, 2.5) for tones in (-1.2, 0.0, 0.6, 1.5)]
 _CHANGE = np.array([0.25, 1.0, 2.0])  # some tiles have changed more than others
-_LOST = 0.1  # the share that show nothing at all, such as under cloud
+_HOPELESS = 4.0
+_BAND_TILES = 2
+_LASTED = np.array([0.9, 0.5, 0.2])  # the share of tiles that show anything; the rest are cloud, or rebuilt
 
 
 @dataclass
@@ -44,9 +48,9 @@ class Distortion:
     covariance: Floats
 
     @staticmethod
-    def around(shape: tuple[int, int], short_cells: float, seed: Array) -> "Distortion":
+    def around(shape: tuple[int, int], short_cells: float, seed: Array, is_sweep: bool) -> "Distortion":
         """Known only to average nothing over the ``seed`` tiles."""
-        modes = _modes(shape, short_cells)
+        modes = _modes(shape, short_cells, is_sweep)
         unknowns = modes.shape[-1]
         distortion = Distortion(shape, modes, np.zeros(unknowns), np.eye(unknowns))
         slopes = modes[seed.ravel()].mean(axis=0)
@@ -63,25 +67,32 @@ class Distortion:
         return np.sqrt(np.sum(self.modes @ self.covariance * self.modes, axis=(1, 2)) / 2).reshape(self.shape)
 
 
-def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion) -> Floats:
-    """Each tile's log odds, for two fields of one shape. The ``distortion`` learns from them."""
+def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion, patience: int) -> Floats:
+    """Each tile's log odds, for two fields of one shape. The ``distortion`` learns from them.
+
+    A place that shows nothing in its first ``patience`` tiles is given up.
+    """
     side = len(ours) // distortion.shape[0]
     zoom, margin = side / TILE_CELLS, 2 * side
     theirs = np.pad(theirs, ((margin, margin), (margin, margin), (0, 0)))
     channels = [slice(0, 2), slice(2, 3)][: ours.shape[2] - 1]
     usual = np.array(_FINE_STRENGTHS if len(channels) > 1 else _EDGE_STRENGTHS)
     strengths = (usual[:, None] * _CHANGE[:, None]).reshape(-1, len(channels)).astype(np.float32)
-    beliefs, odds = np.full(len(usual), 1 / len(usual)), np.zeros(distortion.shape)
+    beliefs = np.full((len(_LASTED), len(usual)), 1 / (len(_LASTED) * len(usual)))
+    odds = np.zeros(distortion.shape)
     tiles = ours.reshape(distortion.shape[0], side, distortion.shape[1], side, -1)
     is_shown = tiles.any(axis=(1, 3, 4)).ravel()
-    for at in (one for one in np.argsort(distortion.sigmas, axis=None).tolist() if is_shown[one]):
+    order = np.argsort(distortion.sigmas, axis=None)
+    for count, at in enumerate(order[is_shown[order]].tolist()):
+        if count >= patience and odds.sum() < _HOPELESS:
+            break
         row, col = divmod(at, distortion.shape[1])
         slopes = zoom * distortion.modes[at]
         expected, cross = slopes @ distortion.mean, distortion.covariance @ slopes.T
         whole = np.rint(expected)
         left, top = (whole + side * np.array([col, row]) + margin - _REACH).astype(int).tolist()
-        area = theirs[max(top, 0) : top + side + 2 * _REACH, max(left, 0) : left + side + 2 * _REACH]
-        if min(area.shape[:2]) < side + 2 * _REACH or not area.any():
+        area = theirs[top : top + side + 2 * _REACH, left : left + side + 2 * _REACH]
+        if min(top, left) < 0 or min(area.shape[:2]) < side + 2 * _REACH or not area.any():
             continue
         surfaces = np.array([_surface(tiles[row, :, col][..., own], area[..., own]) for own in channels])
         # Against the other offsets, so that no tile counts for much, and a long straight edge for little.
@@ -90,16 +101,15 @@ def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion) -> Floats
         ratios = (
             (ratios / ratios.mean(axis=1, keepdims=True)).reshape(len(usual), len(_CHANGE), -1).mean(axis=1)
         )
-        ratios = _LOST + (1 - _LOST) * ratios.astype(float)
         spread = (slopes @ cross + cross.T @ slopes.T) / 2 + _MISFIT**2 * np.eye(2)
         inverse, gaps = np.linalg.inv(spread), _OFFSETS + (whole - expected)
         prior = np.exp(-np.sum(gaps @ inverse * gaps, axis=1) / 2) / (
             8 * np.pi * math.sqrt(np.linalg.det(spread))
         )
         prior /= max(prior.sum(), 1)
-        excess = (beliefs @ ratios - 1) * prior  # offsets out of reach keep their prior
+        excess = _LASTED @ beliefs @ (ratios - 1.0) * prior  # offsets out of reach keep their prior
         gain = 1 + excess.sum()
-        beliefs *= (1 + (ratios - 1) @ prior) / gain
+        beliefs *= (1 + np.outer(_LASTED, (ratios - 1.0) @ prior)) / gain
         step = excess @ gaps / gain
         after = (spread + (gaps.T * excess) @ gaps) / gain - np.outer(step, step)
         pull = cross @ inverse
@@ -107,6 +117,21 @@ def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion) -> Floats
         distortion.covariance = distortion.covariance - pull @ (spread - (after + after.T) / 2) @ pull.T
         odds[row, col] = math.log(gain)
     return odds
+
+
+def sum_outside_band(odds: Floats) -> float:
+    """What the tiles say without the straight band of them that says most.
+
+    The rest may have lasted less well than that band led the bets to expect, so smaller ones are tried too.
+    """
+    rows, cols = np.indices(odds.shape).reshape(2, -1)
+    angles = np.linspace(0, np.pi, 24, endpoint=False)[:, None]
+    across = np.rint(2 * (cols * np.cos(angles) + rows * np.sin(angles))).astype(int)
+    rests = []
+    for own in (odds.ravel(), np.log1p(_LASTED.min() * np.expm1(odds.ravel()))):
+        bands = (np.convolve(np.bincount(one - one.min(), own), np.ones(2 * _BAND_TILES)) for one in across)
+        rests.append(own.sum() - max(sums.max() for sums in bands))
+    return float(max(rests))
 
 
 def _surface(tile: Array, area: Array) -> Array:
@@ -118,10 +143,10 @@ def _surface(tile: Array, area: Array) -> Array:
 
 
 @cache
-def _modes(shape: tuple[int, int], short_cells: float) -> Floats:
-    """``(tile, 2, unknown)``, down to those of a twentieth of a cell."""
+def _modes(shape: tuple[int, int], short_cells: float, is_sweep: bool) -> Floats:
+    """``(tile, 2, unknown)``, without those that move little."""
     kernels = []
-    for length, strain in _STRAINS.items():
+    for length, strain in (_SWEEP_STRAINS if is_sweep else _FRAME_STRAINS).items():
         cells = length * short_cells
         gaps = (np.subtract.outer(np.arange(count), np.arange(count)) * TILE_CELLS / cells for count in shape)
         down, across = (_roots(np.exp(-(one**2) / 2)) for one in gaps)
@@ -129,7 +154,14 @@ def _modes(shape: tuple[int, int], short_cells: float) -> Floats:
     axes, sigmas, _ = np.linalg.svd(np.hstack(kernels), full_matrices=False)
     kept = sigmas > 0.05 * TILE_CELLS
     modes = axes[:, kept] * sigmas[kept]
-    return np.einsum("tk,ij->tikj", modes, np.eye(2)).reshape(len(modes), 2, -1)
+    smooth = np.einsum("tk,ij->tikj", modes, np.eye(2)).reshape(len(modes), 2, -1)
+    if is_sweep:
+        return smooth
+    rows, cols = (TILE_CELLS * (axis - axis.mean()).ravel() for axis in np.indices(shape))
+    cells = (cols + 1j * rows)[:, None]
+    tilts = _PERSPECTIVE / short_cells * np.column_stack([cols, rows])
+    rigid = np.hstack([_TURN_AND_ZOOM * cells * (1, 1j), cells * tilts])
+    return np.concatenate([smooth, np.stack([rigid.real, rigid.imag], axis=1)], axis=-1)
 
 
 def _roots(kernel: Floats) -> Floats:

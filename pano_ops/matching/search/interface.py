@@ -44,8 +44,8 @@ class RoughPose(NamedTuple):
 class Significance(NamedTuple):
     """Natural logarithms of the odds against chance.
 
-    ``score`` is that of the best place and ``rival`` that of the best other one. ``check`` is the part of the
-    score that comes from evidence which the search did not look at.
+    ``score`` is that of the best place and ``rival`` that of the best other one. ``check`` is the lesser of
+    two parts of the score: from evidence that the search did not look at, and from outside any one band.
     """
 
     score: float = 0.0

@@ -11,15 +11,15 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from pano_ops import parallel
-from pano_ops.arrays import Array, Window
+from pano_ops.arrays import Array, Floats, Window
 from pano_ops.matching.search.correlation import find_peaks, steps_for
-from pano_ops.matching.search.evidence import TILE_CELLS, Distortion, weigh_evidence
+from pano_ops.matching.search.evidence import TILE_CELLS, Distortion, sum_outside_band, weigh_evidence
 from pano_ops.matching.search.fields import FINER, BasemapFields, Fields, sample, turn_edges
 from pano_ops.matching.search.interface import Basemap, Picture, RoughPose
 
 _LONGEST_SECTION = 2.3  # in shorter sides: the corners of a sweep leave no more than that in shape
 _MOST_SECTIONS = 5
-_CANDIDATES, _FINALISTS = 24, 8
+_CANDIDATES, _FINALISTS = 36, 12
 _SAME_CANDIDATE, _SAME_PLACE = 0.05, 0.1  # of the shorter side
 _DRIFT = 0.05  # between the far ends of one place, as two sections find it
 _WINNERS_CURSE = 2.0  # the distortion of the best of many candidates has followed some noise
@@ -102,7 +102,7 @@ class Level:
         for _, one in sorted(found, key=lambda pair: -pair[0]):
             if len(distinct) < _CANDIDATES and not any(self._are_alike(one, old) for old in distinct):
                 distinct.append(one)
-        followed = sorted(map(self._follow, distinct), key=lambda one: -one[0])
+        followed = sorted(map(self._follow, distinct), key=lambda one: -one[0].sum())
         return [self._check(*one) for one in followed[:_FINALISTS]]
 
     @property
@@ -179,31 +179,34 @@ class Level:
         cells = _quadratic(cols + 1j * rows[:, None]) @ inverse - complex(section.left, section.top)
         field = sample(self.ours.coarse[section.within(Window(0, 0, 0, 0))], cells)
         # Without its empty rim, which would make every correlation larger.
-        left, top = (int(np.argmax((one := field.any(axis=(axis, 2))) | one[::-1])) for axis in (0, 1))
+        shown = (np.asarray(field.any(axis=(axis, 2))) for axis in (0, 1))
+        left, top = (int(np.argmax(one | one[::-1])) for one in shown)
         return _turned_back(field, cells)[top : len(rows) - top, left : len(cols) - left], middle
 
     def _are_alike(self, one: Candidate, other: Candidate) -> bool:
         gaps = np.abs(one.places - other.places)[one.seed]
         return bool(gaps.mean() < _SAME_CANDIDATE * min(self._shape) * self.theirs.cell_m)
 
-    def _follow(self, candidate: Candidate) -> tuple[float, Candidate, Distortion]:
-        distortion = Distortion.around(candidate.seed.shape, min(self._shape), candidate.seed)
+    def _follow(self, candidate: Candidate) -> tuple[Floats, Candidate, Distortion]:
+        distortion = Distortion.around(
+            candidate.seed.shape, min(self._shape), candidate.seed, len(sections_of(self._shape)) > 1
+        )
         return *self._weigh(candidate, distortion, is_fine=False), distortion
 
-    def _check(self, score: float, candidate: Candidate, distortion: Distortion) -> Weighed:
+    def _check(self, coarse: Floats, candidate: Candidate, distortion: Distortion) -> Weighed:
         distortion.covariance *= _WINNERS_CURSE
-        check, candidate = self._weigh(candidate, distortion, is_fine=True)
+        fine, candidate = self._weigh(candidate, distortion, is_fine=True)
+        # One road, shore or misplaced sliver of the reference can match by itself.
+        score, check = float(np.sum(coarse + fine)), min(float(fine.sum()), sum_outside_band(coarse + fine))
         cell_m, places = self.theirs.cell_m, candidate.places + self._parallax(candidate)
         sigmas = np.where(self._inner, distortion.sigmas, np.inf)
         sure = sigmas <= max(_SURE_CELLS, np.median(sigmas[candidate.seed]))
         pixels, side_m = self._pixels(self._middles), min(self._shape) * cell_m
-        return Weighed(
-            score + check, check, candidate.pose, pixels, places, candidate.seed, sure, cell_m, side_m
-        )
+        return Weighed(score, check, candidate.pose, pixels, places, candidate.seed, sure, cell_m, side_m)
 
     def _weigh(
         self, candidate: Candidate, distortion: Distortion, *, is_fine: bool
-    ) -> tuple[float, Candidate]:
+    ) -> tuple[Floats, Candidate]:
         """The log odds, and the candidate with the distortion taken into it."""
         zoom, cell_m = FINER if is_fine else 1, self.theirs.cell_m
         side, (rows, cols) = zoom * TILE_CELLS, candidate.places.shape
@@ -217,10 +220,10 @@ class Level:
         ours, rim = np.zeros_like(theirs), self._rim * side
         own = self.ours[is_fine]
         ours[rim : rim + own.shape[0], rim : rim + own.shape[1]] = own
-        odds = weigh_evidence(ours, theirs, distortion)
+        odds = weigh_evidence(ours, theirs, distortion, round(1.2 * candidate.seed.sum()))
         moved = np.arange(cols) + 1j * np.arange(rows)[:, None] + distortion.offsets / TILE_CELLS
         distortion.mean = np.zeros_like(distortion.mean)
-        return float(odds.sum()), candidate._replace(places=_between(candidate.places, moved))
+        return odds, candidate._replace(places=_between(candidate.places, moved))
 
     def _parallax(self, candidate: Candidate) -> Array:
         shifts = np.zeros_like(candidate.places)

@@ -157,6 +157,8 @@ class Matcher:
         if not last.holds:
             return None
         final = self._pass(last, priors, last.grid.cell_m, _REACH_PX, _LAST_SITES, last.growth)
+        if last.growth and last.has_foreign_heights:
+            return last
         return final if final.strength > last.strength / 2 else last
 
     def _spread(self, start: _Pass, priors: Mapping[str, Prior]) -> _Pass:
@@ -183,16 +185,18 @@ class Matcher:
         *,
         rigid: bool = False,
     ) -> _Pass:
-        """With the smallest windows of which enough agree, or else the strongest."""
+        """The strongest pass, of windows that grow until enough agree or the picture has no more room."""
         passes: list[_Pass] = []
         for growth in range(least_growth, len(_WINDOWS_PX)):
             passes.append(found := self._pass(last, priors, res_m, reach, most, growth, rigid=rigid))
-            if found.is_enough:
+            if found.is_enough and not growth:
                 return found
             is_past_best = len(passes) > 2 and found.strength < passes[-2].strength
-            if is_past_best or (growth and found.side < _WINDOWS_PX[growth]):  # or it has no room to grow
+            if found.is_enough or is_past_best or (growth and found.side < _WINDOWS_PX[growth]):
                 break
-        return max(passes, key=lambda one: one.strength)
+        # The largest windows blur the parallax that the smaller ones missed.
+        is_foreign = any(one.has_foreign_heights for one in passes if one.holds)
+        return max(passes, key=lambda one: one.strength)._replace(has_foreign_heights=is_foreign)
 
     def _pass(
         self,
@@ -241,7 +245,8 @@ class Matcher:
             is_matched[known] = agree
             agree = corroborated(found[:, :2], is_matched)[known]
         # Asked of every match, since those that agree were chosen for fitting the heights.
-        is_foreign = heights_are_foreign(trial, count_independent(every.ground[:, :2], every.overlap_m))
+        independent = count_independent(every.ground[:, :2], every.overlap_m) if growth else None
+        is_foreign = heights_are_foreign(trial, independent)
         return every._replace(
             camera=camera,
             pixels=every.pixels[agree],

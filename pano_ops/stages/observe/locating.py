@@ -48,7 +48,7 @@ class Place(NamedTuple):
             points[:, :2] @ (1, 1j)
             for points in (
                 on_level(camera, self.pixels, level_m),
-                camera.frame.from_crs(self.crs, *self.places.T, level_m),
+                camera.frame.from_crs(self.crs, self.places[:, 0], self.places[:, 1], level_m),
             )
         )
         known = np.isfinite(seen)

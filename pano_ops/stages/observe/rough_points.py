@@ -87,7 +87,7 @@ def corners_around(points: Points, resector: Resector, crs: str) -> Floats:
         return np.column_stack([offsets @ (1, -1j), np.ones(len(pixels))])
 
     frame = TangentFrame.amid(points.crs, None, *points.ground[:, :2].T)
-    wanted = frame.from_crs(points.crs, *points.ground[:, :2].T, 0.0)[:, :2] @ (1, 1j)
+    wanted = frame.from_crs(points.crs, points.ground[:, 0], points.ground[:, 1], 0.0)[:, :2] @ (1, 1j)
     if not (np.ptp(points.pixels, axis=0).max() > 10 * POINT_SHARE * max(size) and np.ptp(wanted)):
         raise InputError("the points are too close together to show a heading. Spread them over the picture.")
     similarity = np.linalg.lstsq(flattened(points.pixels), wanted)[0]

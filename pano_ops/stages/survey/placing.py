@@ -30,7 +30,7 @@ from pano_ops.stages.reference import Reference
 from pano_ops.stages.survey.layout import Lay, fitted_lay
 from pano_ops.surfaces.terrain import FlatTerrain
 
-_FRAME_PX = 720  # across one picture, which is the most that the search looks at
+_FRAME_PX = 1000  # across one picture, which is the most that the search looks at
 _LEAST_SEARCH_M, _SEARCH_SHARE = 1500.0, 0.5
 _SURE_HEADING_RAD = 0.12
 _FEWEST_TO_OUTVOTE = 4
