@@ -201,4 +201,6 @@ def _priors(camera: Camera, points: Floats, hints: Hints) -> dict[str, Prior]:
     }
     if hints.tilt_rad:
         priors["tilt_rad"] = Prior(math.copysign(hints.tilt_rad.value, camera.tilt_rad), hints.tilt_rad.sigma)
-    return priors | {name: Prior(priors[name].value, sigma) for name, sigma in hints.sigmas.items()}
+    return priors | {
+        name: Prior(priors[name].value, hints.sigmas[name]) for name in priors if name in hints.sigmas
+    }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pano_ops.arrays import Floats, Mask, Size
@@ -51,6 +51,10 @@ class Hints:
     is_edited: bool = False
     known: Mapping[str, Prior] = field(default_factory=dict)
     outline: tuple[tuple[float, float], ...] | None = None
+
+    def with_mapping_lens(self) -> "Hints":
+        """For control too weak to measure distortion, which would then only chase the changed ground."""
+        return replace(self, sigmas={"k1": 0.02, "k2": 0.01, "k3": 0.005, **self.sigmas})
 
     def rules_out(self, height_m: float, slack: float = 0.15) -> bool:
         """Whether a camera's height lies outside the range by more than the share ``slack``."""

@@ -14,7 +14,6 @@ _GRAIN_SIGMA = 0.6
 _TREND_SIGMA = 8.0  # a direction that a whole district shares places nothing
 _POOLING = 0.7
 _LEAST_ROUNDNESS = 0.1  # of a peak; a lone straight edge slides along itself
-_LEAST_SIGMAS = 3.5
 
 
 def edge_directions(plane: Array) -> tuple[Array, Array]:
@@ -35,14 +34,14 @@ def edge_field(plane: Array, finer: int = 1) -> Array:
     """complex64, and zero where the plane is NaN or flat. The plane's pixels are so many times ``finer``."""
     field, shown = (
         cv2.resize(one, None, fx=1 / finer, fy=1 / finer, interpolation=cv2.INTER_AREA)
-        for one in edge_directions(blurred(plane, _GRAIN_SIGMA))
+        for one in edge_directions(blurred(plane, _GRAIN_SIGMA) if finer == 1 else plane)
     )
     field = blurred(field, _POOLING)
     field = field - cv2.blur(field, (round(3 * _TREND_SIGMA) | 1,) * 2)
     return (field * shown[..., None]).view(np.complex64)[..., 0]
 
 
-def matched_offset(template: Array, area: Array) -> Floats | None:
+def matched_offset(template: Array, area: Array, least_sigmas: float) -> Floats | None:
     """The (col, row) of the template's middle from the area's; None unless a round peak stands out."""
     if not (template.any() and area.any()):
         return None
@@ -51,7 +50,7 @@ def matched_offset(template: Array, area: Array) -> Floats | None:
     if not 0 < min(row, col) <= max(row, col) < len(scores) - 1:
         return None
     near, middle = scores[row - 1 : row + 2, col - 1 : col + 2].astype(float), np.median(scores)
-    if near[1, 1] - middle < _LEAST_SIGMAS * robust_sigma(scores - middle):
+    if near[1, 1] - middle < least_sigmas * robust_sigma(scores - middle):
         return None
     slope = np.array([near[1, 2] - near[1, 0], near[2, 1] - near[0, 1]]) / 2
     twist = (near[0, 0] + near[2, 2] - near[0, 2] - near[2, 0]) / 4

@@ -76,6 +76,7 @@ class Resector:
             control, attempt = self._prepared(points)
             attempt = replace(attempt, unit_px=matching.res_px) if matching else attempt
             overlap_m = matching.overlap_m if matching else 0.0  # such matches bear out any model
+            attempt = replace(attempt, hints=attempt.hints.with_mapping_lens()) if overlap_m else attempt
             usable, outcome = attempt.points, attempt.best(control.losses())
             if not (self.given or overlap_m):
                 is_open = self.is_assumed and not self.own_priors and self.model != FrameCamera.model
@@ -129,7 +130,7 @@ class Resector:
                 raise InputError(f"fewer than two points can be used: {listing(control.losses())}. Add some.")
         measured = attempt.measured_in(camera.frame)._replace(pixel_sigma=np.ones_like(usable.pixels))
         usual, variant = (
-            self.recipe.priors(camera, measured.points[used], attempt.hints),
+            self.recipe.priors(camera, measured.points[used], attempt.hints.with_mapping_lens()),
             self.recipe.variants[-1],
         )
         priors = (

@@ -44,12 +44,14 @@ _WIDEST_WINDOW = 0.55  # of the picture's shorter side
 _FIRST_ACROSS_PX = 224
 _FIRST_REACH_PX, _REACH_PX = 16, 10
 _RIM_PX = 8  # where a field is spoiled by the edge of its panel
-_PANEL_WINDOWS = 8
+_PANEL_PX = 384
+_LARGE_PX = 500_000
 _SITES, _LAST_SITES = 160, 560
 _MOST_STEP = 2.6  # between the resolutions of two passes
 _MOST_REPEATS = 4
 # Of sound matches, on the grid that they were found on. Grown windows hold changed ground, and scatter more.
 _SCATTER_PX, _FARTHEST_PX, _GROWN_TIMES = 0.4, 1.5, 2.0
+_PEAK_SIGMAS, _GROWN_PEAK_SIGMAS = 3.5, 2.8  # a grown window's peak is wide, and raises its own noise
 _FEWEST, _AMPLE = 7, 30
 _CHANCE_SHARE = 0.08  # chance puts one small window in fifty close enough to agree, and a grown one in twenty
 _CHECK_SHARE = 0.2
@@ -215,9 +217,11 @@ class Matcher:
         side = min(_WINDOWS_PX[growth], max(int(widest) // 2 * 2, 24))
         closest = max(min(side / 2, (min(grid.size) - side) / 5), side / 6) if growth else 0.8 * side
         sites = sites_on(camera, level_m, grid, side, closest, most)
-        panels = np.unique(sites // (_PANEL_WINDOWS * _WINDOWS_PX[0]), axis=0, return_inverse=True)[1].ravel()
+        panels = np.unique(sites // _PANEL_PX, axis=0, return_inverse=True)[1].ravel()
+        # As in the search, faint edges show better when enlarged. A large picture has enough without the cost.
+        finer = 1 if not growth else 3 if math.prod(grid.size) < _LARGE_PX else 2
         tasks = [
-            partial(self._offsets, camera, grid, sites[panels == panel], side, reach, 2 if growth else 1)
+            partial(self._offsets, camera, grid, sites[panels == panel], side, reach, finer)
             for panel in np.unique(panels)
         ]
         found = np.concatenate(parallel.run(tasks, f"Matching at {res_m:.3g} m"))
@@ -264,11 +268,13 @@ class Matcher:
         )
         ours, theirs = (edge_field(plane, finer) for plane in planes)
         shown = np.isfinite(planes[0][::finer, ::finer] + planes[1][::finer, ::finer][inner.within(panel)])
-        rows = []
+        rows, sigmas = [], _PEAK_SIGMAS if finer == 1 else _GROWN_PEAK_SIGMAS
         for col, row in sites.tolist():
             window = Window(col, row, col, row).grown(side // 2)
             if shown[window.within(inner)].mean() > 0.6:
-                offset = matched_offset(ours[window.within(inner)], theirs[window.grown(reach).within(panel)])
+                offset = matched_offset(
+                    ours[window.within(inner)], theirs[window.grown(reach).within(panel)], sigmas
+                )
                 rows.append((col, row, *((np.nan, np.nan) if offset is None else offset)))
         return np.reshape(rows, (-1, 4))
 
@@ -288,7 +294,9 @@ class Matcher:
         """Robustly, at a set ``scatter`` on the grid, since most matches may be false."""
         camera, grid, pixels, ground = matches[:4]
         points = camera.frame.from_crs(grid.crs, *ground.T)
-        usual = self.recipe.priors(camera, points, self.hints)
+        # The search's own places are as smooth as any grown window.
+        hints = self.hints if matches.side and not matches.growth else self.hints.with_mapping_lens()
+        usual = self.recipe.priors(camera, points, hints)
         variant = self.recipe.carried_by(count_independent(ground[:, :2], matches.overlap_m))
         priors = {name: usual[name] for name in variant.parameters} | dict(start_priors)
         measured = Measured(points, np.zeros_like(points), pixels, np.ones_like(pixels))

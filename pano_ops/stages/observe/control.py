@@ -39,6 +39,7 @@ from pano_ops.stages.observe.rough_points import (
 )
 from pano_ops.stages.observe.starts import (
     UNKNOWN_SCALES,
+    Elsewhere,
     First,
     Rounds,
     start_at_any_heading,
@@ -102,10 +103,15 @@ def observe(frame: Frame, ground: Ground, reference: Sources | Source | None) ->
         resector = replace(resector, ground=ground.near(search.area))
         if reference is None and rough:
             return search.by_points(resector, joining, "no reference is given")
-        if path and not is_folder(path) and piece_named(path.name) and not resector.given:
-            seen = search.on_piece(resector, path)
-        else:
-            seen = search.control(resector, frame, joining)
+        try:
+            if path and not is_folder(path) and piece_named(path.name) and not resector.given:
+                seen = search.on_piece(resector, path)
+            else:
+                seen = search.control(resector, frame, joining)
+        except Elsewhere:
+            if not rough or len(rough) < 2:
+                raise
+            seen = Observed(frame)
     if not rough or len(rough) < 2 or (seen.found and seen.fit and seen.fit.verdict != FAILED):
         return seen
     if len(rough) >= resector.recipe.variants[0].fewest_points:

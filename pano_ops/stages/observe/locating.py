@@ -13,11 +13,10 @@ import numpy as np
 from pano_ops.arrays import Array, Floats, Window, stack
 from pano_ops.cameras import Camera
 from pano_ops.cameras.lens import LensCamera
-from pano_ops.errors import InputError
 from pano_ops.matching.search.edges import locate
 from pano_ops.matching.search.interface import Basemap, Locator, Picture, RoughPose, Significance
 from pano_ops.raster.pyramid import Pyramid
-from pano_ops.stages.observe.starts import First, Start
+from pano_ops.stages.observe.starts import Elsewhere, First, Start
 from pano_ops.stages.rectify import cell_on, grid_along, on_level, reference_on, touches
 from pano_ops.stages.reference import Reference
 from pano_ops.surfaces.grid import Grid, describe_extent
@@ -25,10 +24,6 @@ from pano_ops.surfaces.terrain import Terrain
 
 _RISE_M = 20.0
 _RELIEF_CELLS = 30  # across the picture: the search follows no finer hills
-
-
-class Elsewhere(InputError):
-    """The reference does not reach the ground that was to be searched."""
 
 
 class Place(NamedTuple):

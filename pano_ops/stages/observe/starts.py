@@ -9,6 +9,7 @@ import numpy as np
 
 from pano_ops.cameras import Camera
 from pano_ops.cameras.recipe import Prior
+from pano_ops.errors import InputError
 from pano_ops.fit.corners import Orientation
 from pano_ops.stages.observe.corners import Placement
 
@@ -18,6 +19,10 @@ UNKNOWN_SCALES = tuple(1.55**step for step in (0, 1, -1, -2, 2, -3, 3, -4, -5, 4
 FRAME_ZOOM = 1.25
 _STRIP_ASPECT = 3
 _LIKELY_STRETCHES = 2  # a piece's letter counts from either end
+
+
+class Elsewhere(InputError):
+    """The reference does not reach the ground that was to be searched."""
 
 
 class Doubt(NamedTuple):
