@@ -16,8 +16,11 @@ _POOLING = 0.7
 _LEAST_ROUNDNESS = 0.1  # of a peak; a lone straight edge slides along itself
 
 
-def edge_directions(plane: Array) -> tuple[Array, Array]:
-    """The field as two float32 channels, and one where it could be measured."""
+def edge_directions(plane: Array, clear_percentile: float = 70) -> tuple[Array, Array]:
+    """The field as two float32 channels, and one where it could be measured.
+
+    An edge counts half at that percentile of them all. A lower one keeps the rims of clouds from ruling.
+    """
     valid = np.isfinite(plane)
     level = np.where(valid, plane, np.float32(0))
     level /= np.abs(level).max() or np.float32(1)
@@ -26,7 +29,7 @@ def edge_directions(plane: Array) -> tuple[Array, Array]:
     inner = cv2.erode(valid.view(np.uint8), np.ones((5, 5), np.uint8)) * (power > 1e-9)
     edges = power[::3, ::3][inner[::3, ::3] > 0]
     # Every clear edge counts the same; grain on water and cloud counts less.
-    weight = inner / (power + np.float32(np.percentile(edges, 70) if edges.size else np.inf))
+    weight = inner / (power + np.float32(np.percentile(edges, clear_percentile) if edges.size else np.inf))
     return cv2.merge([(right * right - down * down) * weight, 2 * right * down * weight]), inner.astype("f4")
 
 
@@ -34,7 +37,9 @@ def edge_field(plane: Array, finer: int = 1) -> Array:
     """complex64, and zero where the plane is NaN or flat. The plane's pixels are so many times ``finer``."""
     field, shown = (
         cv2.resize(one, None, fx=1 / finer, fy=1 / finer, interpolation=cv2.INTER_AREA)
-        for one in edge_directions(blurred(plane, _GRAIN_SIGMA) if finer == 1 else plane)
+        for one in (
+            edge_directions(plane) if finer > 1 else edge_directions(blurred(plane, _GRAIN_SIGMA), 50)
+        )
     )
     field = blurred(field, _POOLING)
     field = field - cv2.blur(field, (round(3 * _TREND_SIGMA) | 1,) * 2)

@@ -20,6 +20,8 @@ from pano_ops.matching.search.interface import Basemap, Picture, RoughPose
 _LONGEST_SECTION = 2.3  # in shorter sides: the corners of a sweep leave no more than that in shape
 _MOST_SECTIONS = 5
 _CANDIDATES, _FINALISTS = 36, 12
+# Beside a place that scores this before its check, only a rival that is as plain matters.
+_PLAIN_SCORE, _CANDIDATES_BESIDE_PLAIN = 60.0, 10
 _SAME_CANDIDATE, _SAME_PLACE = 0.05, 0.1  # of the shorter side
 _DRIFT = 0.05  # between the far ends of one place, as two sections find it
 _WINNERS_CURSE = 2.0  # the distortion of the best of many candidates has followed some noise
@@ -100,10 +102,20 @@ class Level:
         found = [one for part in parallel.run(tasks, "Searching the reference") for one in part]
         distinct: list[Candidate] = []
         for _, one in sorted(found, key=lambda pair: -pair[0]):
-            if len(distinct) < _CANDIDATES and not any(self._are_alike(one, old) for old in distinct):
+            if len(distinct) < _CANDIDATES and not any(
+                self._are_alike(one, old, _SAME_CANDIDATE) for old in distinct
+            ):
                 distinct.append(one)
-        followed = sorted(map(self._follow, distinct), key=lambda one: -one[0].sum())
-        return [self._check(*one) for one in followed[:_FINALISTS]]
+        followed: list[tuple[Floats, Candidate, Distortion]] = []
+        plain: list[Candidate] = []
+        for one in distinct:
+            if plain and len(followed) >= _CANDIDATES_BESIDE_PLAIN:
+                break
+            if not any(one.pose is old.pose and self._are_alike(one, old, _SAME_PLACE) for old in plain):
+                followed.append(last := self._follow(one))
+                plain += [last[1]] if last[0].sum() > _PLAIN_SCORE else []
+        followed.sort(key=lambda one: -one[0].sum())
+        return [self._check(*one) for one in followed[: _FINALISTS // 2 if plain else _FINALISTS]]
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -183,9 +195,9 @@ class Level:
         left, top = (int(np.argmax(one | one[::-1])) for one in shown)
         return _turned_back(field, cells)[top : len(rows) - top, left : len(cols) - left], middle
 
-    def _are_alike(self, one: Candidate, other: Candidate) -> bool:
+    def _are_alike(self, one: Candidate, other: Candidate, share: float) -> bool:
         gaps = np.abs(one.places - other.places)[one.seed]
-        return bool(gaps.mean() < _SAME_CANDIDATE * min(self._shape) * self.theirs.cell_m)
+        return bool(gaps.mean() < share * min(self._shape) * self.theirs.cell_m)
 
     def _follow(self, candidate: Candidate) -> tuple[Floats, Candidate, Distortion]:
         distortion = Distortion.around(
