@@ -232,7 +232,7 @@ WRONG = {
 
 
 @pytest.mark.parametrize("kind", WRONG)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 2, 3))])
 def test_a_wrong_or_featureless_reference_fails(data, strip, tmp_path, kind, seed):
     if seed:
         real, given = data / "aerial/ngi/sentinel2.tif", survey(data, NGI_FRAMES[seed], seed)[1]

@@ -20,6 +20,10 @@ def slow(*values):
     return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
+def thorough(*values):
+    return [pytest.param(value, marks=[pytest.mark.slow, pytest.mark.thorough]) for value in values]
+
+
 def fit_alone(case, reference, points=None, **options):
     given = {"image": next(case.glob("scans/*")), "metadata": case / "index.csv", "dem": case / "dem.tif"}
     return pano_ops.fit_camera(points, reference=reference, **given | options)
@@ -56,7 +60,7 @@ def test_a_job_maps_film_of_1936_on_a_scene_of_2021(pano, data, name):
     assert said in (folder / "out/report.html").read_text()
 
 
-@pytest.mark.parametrize("name", ["toshima", *slow("adachi", "nerima")])
+@pytest.mark.parametrize("name", ["toshima", *slow("adachi"), *thorough("nerima")])
 def test_a_lone_frame_of_1936_is_placed_from_its_row(data, name):
     fit = fit_alone(case := data / "tokyo" / name, data / "kanto/sentinel2_june.tif")
     errors_m, stated_m = errors_of(fit, read_truth(case))
@@ -64,7 +68,7 @@ def test_a_lone_frame_of_1936_is_placed_from_its_row(data, name):
     assert np.mean(errors_m <= stated_m + SOURCES_APART_M) >= 0.9
 
 
-@pytest.mark.parametrize("name", [VILLAGES[4], *slow(*VILLAGES[:4], VILLAGES[5])])
+@pytest.mark.parametrize("name", [VILLAGES[4], *slow(*VILLAGES[:3]), *thorough(*VILLAGES[3::2])])
 def test_a_village_is_placed_on_film_of_another_decade(data, name):
     fit = fit_alone(case := data / "tibet" / name, case / "reference.tif")
     side_m = np.mean(fit.camera.size)  # its pixels are a metre
@@ -72,7 +76,7 @@ def test_a_village_is_placed_on_film_of_another_decade(data, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["corners", "mirrored", "no scale"])
+@pytest.mark.parametrize("how", ["corners", "mirrored", *thorough("no scale")])
 def test_a_village_is_placed_from_corners_mirrored_or_without_its_scale(data, tmp_path, how):
     truth, options = read_truth(case := data / "tibet/sera_1968"), {}
     film = pixels_of(case / "scans/old.png")
@@ -146,7 +150,7 @@ def test_two_points_start_a_search_with_no_corners(data, tmp_path):
     assert np.abs(pano_ops.project(fit, pano_ops.locate(true, pixels, dem=given["dem"])) - pixels).max() < 2
 
 
-@pytest.mark.parametrize("has_corners", [True, False])
+@pytest.mark.parametrize("has_corners", [False, *slow(True)])
 def test_three_points_place_a_sweep_on_a_blank_reference(data, tmp_path, has_corners):
     strip = data / "simulated/strip"
     truth = np.loadtxt(strip / "a.check.csv", delimiter=",", skiprows=1)[:, 1:]

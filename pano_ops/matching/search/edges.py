@@ -6,6 +6,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, partial
+from itertools import islice
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _LEVELS = ((48, 144), (64, 320), (80, 1000))
 _OVERSAMPLING = 2.8  # a gradient is three pixels wide, so it sees the finest lines only if they are enlarged
 _MOST_WORK = 3e8  # cells that one level correlates: some seconds
 _FEWEST_CELLS = 20
-_LEAST_SCORE, _LEAST_RATIO, _LEAST_CHECK = 20.0, 1.5, 3.0
+_LEAST_SCORE, _LEAST_RATIO, _LEAST_CHECK = 22.0, 1.6, 3.0
 _BEYOND_DOUBT = 1.5  # times each of those, which ends the search early
 
 
@@ -27,8 +28,11 @@ def locate(picture: Picture, basemap: Basemap, rounds: Iterable[Sequence[RoughPo
     """A `Locator`."""
     ours, weighed = cache(partial(picture_fields, picture)), list[Weighed]()
     theirs, best = cache(partial(BasemapFields, basemap)), None
-    for poses in rounds:
-        for shape, cell_m, pooling in _levels(picture, basemap, poses):
+    is_sweep = len(sections_of(picture.box.shape)) > 1
+    for number, poses in enumerate(rounds):
+        # A sweep's finest level costs most of the time, so only its likeliest poses get that.
+        levels = islice(_levels(picture, basemap, poses), len(_LEVELS) - bool(is_sweep and number))
+        for shape, cell_m, pooling in levels:
             weighed += Level(picture, ours(shape, pooling), basemap, theirs(cell_m, pooling)).search(poses)
             if (best := _best(weighed)) and _passes(*best.significance[:3], _BEYOND_DOUBT):
                 return best

@@ -64,7 +64,9 @@ class Distortion:
 
     @property
     def sigmas(self) -> Floats:
-        return np.sqrt(np.sum(self.modes @ self.covariance * self.modes, axis=(1, 2)) / 2).reshape(self.shape)
+        modes = self.modes.reshape(-1, len(self.mean))
+        variances = np.einsum("ij,ij->i", modes @ self.covariance, modes)
+        return np.sqrt(variances.reshape(*self.shape, 2).mean(axis=2))
 
 
 def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion, patience: int) -> Floats:
@@ -114,7 +116,7 @@ def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion, patience:
         after = (spread + (gaps.T * excess) @ gaps) / gain - np.outer(step, step)
         pull = cross @ inverse
         distortion.mean = distortion.mean + pull @ step
-        distortion.covariance = distortion.covariance - pull @ (spread - (after + after.T) / 2) @ pull.T
+        distortion.covariance -= pull @ (spread - (after + after.T) / 2) @ pull.T
         odds[row, col] = math.log(gain)
     return odds
 

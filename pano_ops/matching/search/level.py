@@ -19,9 +19,10 @@ from pano_ops.matching.search.interface import Basemap, Picture, RoughPose
 
 _LONGEST_SECTION = 2.3  # in shorter sides: the corners of a sweep leave no more than that in shape
 _MOST_SECTIONS = 5
-_CANDIDATES, _FINALISTS = 36, 12
+# A stretch of a sweep is larger than a frame, so its true place ranks higher. A third go on to the check.
+_CANDIDATES, _SWEEP_CANDIDATES = 36, 12
 # Beside a place that scores this before its check, only a rival that is as plain matters.
-_PLAIN_SCORE, _CANDIDATES_BESIDE_PLAIN = 60.0, 10
+_PLAIN_SCORE, _CANDIDATES_BESIDE_PLAIN = 60.0, 8
 _SAME_CANDIDATE, _SAME_PLACE = 0.05, 0.1  # of the shorter side
 _DRIFT = 0.05  # between the far ends of one place, as two sections find it
 _WINNERS_CURSE = 2.0  # the distortion of the best of many candidates has followed some noise
@@ -101,8 +102,9 @@ class Level:
         ]
         found = [one for part in parallel.run(tasks, "Searching the reference") for one in part]
         distinct: list[Candidate] = []
+        most = _SWEEP_CANDIDATES if self._is_sweep else _CANDIDATES
         for _, one in sorted(found, key=lambda pair: -pair[0]):
-            if len(distinct) < _CANDIDATES and not any(
+            if len(distinct) < most and not any(
                 self._are_alike(one, old, _SAME_CANDIDATE) for old in distinct
             ):
                 distinct.append(one)
@@ -115,11 +117,15 @@ class Level:
                 followed.append(last := self._follow(one))
                 plain += [last[1]] if last[0].sum() > _PLAIN_SCORE else []
         followed.sort(key=lambda one: -one[0].sum())
-        return [self._check(*one) for one in followed[: _FINALISTS // 2 if plain else _FINALISTS]]
+        return [self._check(*one) for one in followed[: 4 if plain else most // 3]]
 
     @property
     def _shape(self) -> tuple[int, int]:
         return self.ours.coarse.shape[0], self.ours.coarse.shape[1]
+
+    @property
+    def _is_sweep(self) -> bool:
+        return len(sections_of(self._shape)) > 1
 
     @property
     def _rim(self) -> int:
@@ -200,9 +206,7 @@ class Level:
         return bool(gaps.mean() < share * min(self._shape) * self.theirs.cell_m)
 
     def _follow(self, candidate: Candidate) -> tuple[Floats, Candidate, Distortion]:
-        distortion = Distortion.around(
-            candidate.seed.shape, min(self._shape), candidate.seed, len(sections_of(self._shape)) > 1
-        )
+        distortion = Distortion.around(candidate.seed.shape, min(self._shape), candidate.seed, self._is_sweep)
         return *self._weigh(candidate, distortion, is_fine=False), distortion
 
     def _check(self, coarse: Floats, candidate: Candidate, distortion: Distortion) -> Weighed:
