@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 _NAMES: tuple[str, ...] = (
     "start",
@@ -14,7 +15,8 @@ _NAMES: tuple[str, ...] = (
     "archive",
     "storage",
 )
-_NAMES += ("passes", "surveys", "stereo", "live", "honesty", "cluster")
+_NAMES += ("passes", "surveys", "stereo", "live", "honesty", "decades", "cluster")
+_DATA = Path(__file__).resolve().parents[2] / "shared/data"  # where the tests look too
 
 
 def main() -> None:
@@ -23,7 +25,9 @@ def main() -> None:
     short = []
     for name in sys.argv[1:] or _NAMES:
         print(f"\n== {name}", flush=True)
-        if subprocess.call([sys.executable, "-u", "-m", f"benchmarks.{name}"]):
+        if subprocess.call(
+            [sys.executable, "-u", "-m", f"benchmarks.{name}", *([_DATA] if name == "decades" else [])]
+        ):
             short.append(name)
     if short:
         sys.exit(f"\nFailed, or short of a goal: {', '.join(short)}")

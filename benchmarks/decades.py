@@ -118,7 +118,7 @@ def village_cases(data: Path, folder: Path) -> Iterator[Case]:
 
 
 def time_job(data: Path, name: str, *, is_decoy: bool) -> float:
-    """Seconds of `pano run`. A decoy's reference is turned upside down."""
+    """Seconds of `pano run`. A decoy's reference has other ground in the frame's place."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = shutil.copytree(data / name, Path(scratch, name), copy_function=shutil.copyfile)
         folder.chmod(0o755)
@@ -134,7 +134,7 @@ def time_job(data: Path, name: str, *, is_decoy: bool) -> float:
             dtype="uint8",
             **grid,
         ) as file:
-            file.write(values[:, ::-1, ::-1] if is_decoy else values)
+            file.write(np.roll(values, values.shape[1] // 2, axis=1) if is_decoy else values)
         start = time.perf_counter()
         done = subprocess.run([PANO, "run", folder / "job.yaml"], capture_output=True, text=True, check=False)
         if bool(done.returncode) != is_decoy:
