@@ -58,7 +58,7 @@ def examined_box(context: JobContext, box: Box) -> list[Any]:
 def with_record(order: FrameOrder, record: Any) -> FrameOrder | InputError:
     if isinstance(record, str):
         return InputError(record)
-    if record and not record["corners"]:
+    if record and not (record["corners"] or order.frame.points):
         return InputError(f"{order.image}: {UNPLACED}")
     return replace(order, frame=order.frame.as_photo(record and Photo.of(record)))
 

@@ -167,3 +167,19 @@ def test_three_points_place_a_sweep_on_a_blank_reference(data, tmp_path, has_cor
     fit = pano_ops.fit_camera(points, reference=blank, dem=strip / "dem.tif", **given)
     errors_m, stated_m = errors_of(fit, truth)
     assert fit.verdict == "doubtful" and np.median(errors_m) < 1500 and np.mean(errors_m <= stated_m) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2, 30])
+def test_a_frame_with_points_needs_no_row_in_the_index(pano, data, count):
+    folder = copy_job(data, "tokyo/toshima")
+    truth = read_truth(folder)
+    (folder / "index.csv").write_text("image,lon,lat\nanother,139.7,35.7\n")
+    if count == 2:
+        rough_points(truth, count, folder / "hand.csv")
+    else:
+        write_points(folder / "hand.csv", truth[:count, :4], "col,row,lon,lat")
+    (folder / "job.yaml").write_text((folder / "job.yaml").read_text() + "\npoints: hand.csv\n")
+    done = pano("run", folder / "job.yaml")
+    assert done.status == 0, done.err
+    assert np.median(saved_errors(folder)[1]) < (38 if count == 2 else 1)

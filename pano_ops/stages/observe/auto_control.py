@@ -218,7 +218,7 @@ class Matcher:
         closest = max(min(side / 2, (min(grid.size) - side) / 5), side / 6) if growth else 0.8 * side
         sites = sites_on(camera, level_m, grid, side, closest, most)
         panels = np.unique(sites // _PANEL_PX, axis=0, return_inverse=True)[1].ravel()
-        # As in the search, faint edges show better when enlarged. A large picture has enough without the cost.
+        # As in the search, faint edges show better when enlarged. A large picture has enough as it is.
         finer = 1 if not growth else 3 if math.prod(grid.size) < _LARGE_PX else 2
         tasks = [
             partial(self._offsets, camera, grid, sites[panels == panel], side, reach, finer)

@@ -37,6 +37,11 @@ def is_indexed(frame: Frame) -> bool:
 
 def is_survey(frame: Frame) -> bool:
     """Also one with corners, which may have a border."""
+    if frame.points is not None and frame.has_corners:
+        with forgiving() as fault:  # its points need no row
+            entry_of(frame)
+        if fault.error:
+            return False
     if is_indexed(frame):
         return True
     if not (frame.has_corners and _may_be(frame)):
