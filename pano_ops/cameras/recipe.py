@@ -53,8 +53,14 @@ class Hints:
     outline: tuple[tuple[float, float], ...] | None = None
 
     def with_mapping_lens(self) -> "Hints":
-        """For control too weak to measure distortion, which would then only chase the changed ground."""
-        return replace(self, sigmas={"k1": 0.02, "k2": 0.01, "k3": 0.005, **self.sigmas})
+        """For control too weak to measure distortion, which would then only chase the changed ground.
+
+        A shorter lens would let the same coefficients distort far more, so an assumed one is held too.
+        """
+        known = dict(self.known)
+        if focal := known.get("focal_px"):
+            known["focal_px"] = Prior(focal.value, min(focal.sigma, 0.1 * focal.value))
+        return replace(self, known=known, sigmas={"k1": 0.02, "k2": 0.01, "k3": 0.005, **self.sigmas})
 
     def rules_out(self, height_m: float, slack: float = 0.15) -> bool:
         """Whether a camera's height lies outside the range by more than the share ``slack``."""
