@@ -19,6 +19,8 @@ GOOD, DOUBTFUL, FAILED = "good", "doubtful", "failed"
 
 _CELLS = 24
 _LARGEST_BEND_PX = 30.0
+# A bend past both, the second of a sweep's width, has pulled look-alike ground into place.
+_FORCED_PX, _FORCED = 12.0, 0.02
 _LEAST_COVERAGE = 0.25
 _ASTRAY = 0.03  # of the picture's shorter side: more than hills or bent film explain
 # In pixels of the matching grid: the RMS by which a reference may be wrong, and the error of a good map.
@@ -140,6 +142,11 @@ def judgement(evidence: Evidence) -> Judgement:
         )
     if bending and bending.is_kept and bending.largest_px > max(_LARGEST_BEND_PX, 4 * unit_px):
         findings.append((DOUBTFUL, f"film does not bend by {bending.largest_px:.0f} px. Check the DEM."))
+    is_forced = bending and bending.is_kept and bending.largest_px > max(_FORCED_PX, _FORCED * min(size))
+    if is_forced and matching and camera._is_sweep:
+        findings.append(
+            (FAILED, "it fits only if bent far more than film is. Check that the reference covers it.")
+        )
     if not held_out.size:
         findings.append((DOUBTFUL, "there are too few points to check the camera. Add some."))
     elif matching:
