@@ -1,13 +1,15 @@
 """Times commands from start to exit, and holds the figures against their goals."""
 
+import json
 import os
+import shlex
 import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +41,14 @@ def gdal(program: str) -> list[str | Path]:
     return ["env", f"PROJ_DATA={path.parents[1] / 'share/proj'}", "GDAL_NUM_THREADS=2", path]
 
 
+def convert_to_cogs(images: Iterable[Path], folder: Path, *options: str) -> Command:
+    """Return a command that makes the folder, and a deflate COG of each image in it."""
+    convert = [*gdal("gdal_translate"), "-of", "COG", "-co", "COMPRESS=DEFLATE", "-co", "NUM_THREADS=2"]
+    steps: list[Command] = [["mkdir", folder]]
+    steps += [[*convert, *options, image, folder / image.name] for image in sorted(images)]
+    return ["sh", "-c", " && ".join(shlex.join(map(str, step)) for step in steps)]
+
+
 class Cost(NamedTuple):
     seconds: float
     peak_mb: float
@@ -57,6 +67,9 @@ class Goals:
 
     def at_most(self, label: str, value: float, most: float) -> None:
         self._note(label, value, f"at most {most:g}", value <= most)
+
+    def near(self, label: str, ratio: float, factor: float) -> None:
+        self._note(label, ratio, f"within a factor of {factor:g}", 1 / factor <= ratio <= factor)
 
     def settle(self) -> None:
         if self._missed:
@@ -79,6 +92,12 @@ def timed(command: Command) -> Cost:
             sys.exit(f"{os.fspath(command[0])} failed:\n{log.read()}")
     peak, core_seconds = map(float, done.stdout.split())
     return Cost(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, core_seconds)
+
+
+def estimate_seconds(job: Path) -> float:
+    """Return what ``pano plan`` expects."""
+    planned = subprocess.run([PANO, "plan", job, "--json"], capture_output=True, check=True)
+    return float(json.loads(planned.stdout)["seconds"])
 
 
 def side_by_side(

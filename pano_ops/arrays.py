@@ -14,7 +14,10 @@ Size = tuple[int, int]  # width, height
 
 def stack(*components: Any) -> Floats:
     """Broadcast components and join them along a new last axis."""
-    return np.stack(np.broadcast_arrays(*components), axis=-1).astype(np.float64, copy=False)
+    stacked = np.empty((*np.broadcast(*components).shape, len(components)))  # np.stack takes 4 times as long
+    for at, component in enumerate(components):
+        stacked[..., at] = component
+    return stacked
 
 
 def unit(vectors: Floats) -> Floats:
@@ -110,7 +113,8 @@ class Pixels(NamedTuple):
         if all(mask.all() for mask in masks):
             return Pixels(values, None)
         valid = np.logical_and.reduce(masks)
-        return Pixels(np.where(valid, values, values.dtype.type(0)), valid)
+        is_float = values.dtype.kind == "f"  # a product is far quicker, but would keep NaN
+        return Pixels(np.where(valid, values, values.dtype.type(0)) if is_float else values * valid, valid)
 
     def crop(self, rows: slice, cols: slice) -> "Pixels":
         return Pixels(self.values[:, rows, cols], None if self.valid is None else self.valid[rows, cols])

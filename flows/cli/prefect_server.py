@@ -3,6 +3,8 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
+from itertools import takewhile
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -12,6 +14,20 @@ from .. import console, prefect_setup
 from . import temporary_server
 
 _CONNECT_S, _ANSWER_S = 3.0, 10.0  # Prefect tries to connect four times
+# What most jobs load on their way, and this process has time for while the server starts.
+_NEEDED_LATER = (
+    "pano_ops.raster.scaling",
+    "numba.core.registry",
+    "cv2",
+    "scipy.ndimage",
+    "scipy.spatial",
+    "scipy.sparse.linalg",
+    "scipy.fft",
+    "shapely",
+    "xarray",
+    "pyogrio",
+    "pystac",
+)
 
 
 def expect() -> None:
@@ -151,6 +167,8 @@ def _start_temporary(settings: Any, meanwhile: Callable[[], object]) -> None:
         try:
             server.open()
             meanwhile()
+            for name in takewhile(lambda _: server.is_starting(), _NEEDED_LATER):
+                import_module(name)
             if not server.wait(settings.server.ephemeral.startup_timeout_seconds):
                 raise InputError(
                     f"Prefect's temporary server does not start. Its records, {database}, may be damaged, "

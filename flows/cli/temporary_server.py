@@ -8,6 +8,7 @@ command that is killed, and starts again for ever on a damaged database.
 import atexit
 import gc
 import os
+import select
 import socket
 import subprocess
 import sys
@@ -40,6 +41,12 @@ class TemporaryServer:
         assert self._process.stdin
         with suppress(OSError):
             self._process.stdin.write(b"\n")
+
+    def is_starting(self) -> bool:
+        """Whether it has yet to answer. Windows cannot ask a pipe, and says no."""
+        with suppress(OSError):
+            return not select.select([self._process.stdout], [], [], 0)[0]
+        return False
 
     def wait(self, longest_s: float) -> bool:
         """Whether it now serves at ``url``."""

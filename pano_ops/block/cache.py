@@ -102,20 +102,32 @@ class Cache:
         self.put(name, b"%b\n%08x" % (text, zlib.crc32(text)))
 
     def save_arrays(self, key: str, arrays: Mapping[str, Any]) -> None:
-        """Save a tile or an overview: a line of JSON with each array's type and shape, then their bytes."""
+        """Save a tile or an overview, as zstd frames that each follow their length.
+
+        The first is JSON with each array's type and shape, and each other holds one array.
+        """
         own = {name: np.asarray(one, order="C") for name, one in arrays.items() if one is not None}
         head = json.dumps({name: (one.dtype.str, one.shape) for name, one in own.items()}).encode()
-        self.put(
-            key, _zstd().encode(b"".join([head, b"\n", *(one.reshape(-1).data for one in own.values())]))
+        frames = (
+            _zstd().encode(one)
+            for one in (head, *(one.reshape(-1).view("u1") for one in own.values() if one.size))
         )
+        self.put(key, b"".join(part for frame in frames for part in (len(frame).to_bytes(8), frame)))
 
-    def load_arrays(self, key: str) -> dict[str, Array]:
+    def load_arrays(self, key: str, prefix: str = "") -> dict[str, Array]:
+        """Only those whose names start with the ``prefix`` are decoded."""
+        content, frames, arrays = memoryview(self.get(key) or b""), [], {}
+        while length := int.from_bytes(content[:8]):
+            frames.append(content[8 : 8 + length])
+            content = content[8 + length :]
         try:
-            content, arrays = _zstd().decode(self.get(key) or b"lost"), {}
-            for name, (dtype, shape) in json.loads(content[: (at := content.index(b"\n") + 1)]).items():
-                arrays[name] = np.frombuffer(content, dtype, math.prod(shape), at).reshape(shape).copy()
-                at += arrays[name].nbytes
-        except (RuntimeError, ValueError):
+            for name, (dtype, shape) in json.loads(_zstd().decode(frames.pop(0))).items():
+                frame = frames.pop(0) if math.prod(shape) else None
+                if name.startswith(prefix):
+                    arrays[name] = np.empty(shape, dtype)
+                    if frame is not None:
+                        _zstd().decode(frame, arrays[name].reshape(-1).view("u1"))
+        except (IndexError, RuntimeError, ValueError):
             raise InputError(
                 f"{self.folder / key}: was damaged or removed during this run. Run it again."
             ) from None

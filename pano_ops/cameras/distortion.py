@@ -22,8 +22,8 @@ class Brown(NamedTuple):
         if self._is_none:
             return x, y, np.isfinite(r2)
         radial = self._radial(r2)
-        xx, xy, yy = self._stretch(x, y)
-        fold = _first_fold(*(float(np.mean(term)) for term in self[:4]))
+        xx, xy, yy = self._stretch(x, y, r2, radial)
+        fold = _first_fold(*(float(k.mean() if isinstance(k, np.ndarray) else k) for k in self[:4]))
         return (
             x * radial + 2 * self.p1 * x * y + self.p2 * (r2 + 2 * x * x),
             y * radial + 2 * self.p2 * x * y + self.p1 * (r2 + 2 * y * y),
@@ -41,7 +41,7 @@ class Brown(NamedTuple):
             miss_x, miss_y = wanted_x - at_x, wanted_y - at_y
             if not np.any(np.abs(miss_x) + np.abs(miss_y) > 1e-13):
                 break
-            xx, xy, yy = self._stretch(x, y)
+            xx, xy, yy = self._stretch(x, y, r2 := x * x + y * y, self._radial(r2))
             step_x, step_y = (yy * miss_x - xy * miss_y), (xx * miss_y - xy * miss_x)
             # Newton's step, shortened until it stays on this side of the fold.
             share = 1 / (xx * yy - xy * xy)
@@ -61,10 +61,8 @@ class Brown(NamedTuple):
     def _radial(self, r2: Floats) -> Floats:
         return 1 + r2 * (self.k1 + r2 * (self.k2 + r2 * (self.k3 + r2 * self.k4)))
 
-    def _stretch(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
+    def _stretch(self, x: Floats, y: Floats, r2: Floats, radial: Floats) -> tuple[Floats, Floats, Floats]:
         """The symmetric Jacobian."""
-        r2 = x * x + y * y
-        radial = self._radial(r2)
         growth = 2 * (self.k1 + r2 * (2 * self.k2 + r2 * (3 * self.k3 + r2 * 4 * self.k4)))
         return (
             radial + growth * x * x + 2 * self.p1 * y + 6 * self.p2 * x,

@@ -175,6 +175,8 @@ class TangentFrame(WorldFrame):
     def hides(self, viewpoint: Floats, points: Floats) -> Mask:
         # The sight line is blocked where it dips under both of its ends and under sea level.
         a, b = crs_.semi_axes(self._base)
+        if points.size and _looks_steeply_down(viewpoint, points, b * b / a):
+            return np.zeros(points.shape[:-1], bool)
         radii = np.array([a, a, b])
         start = (_turned(viewpoint, self._axes) + self._origin) / radii
         step = _turned(points - viewpoint, self._axes) / radii
@@ -191,6 +193,13 @@ def converted(points: Floats, source: WorldFrame, target: WorldFrame) -> Floats:
     if source.heights and target.heights and heights_.differ(source.heights, target.heights):
         z = z + heights_.shift(source.heights, target.heights, source.crs, x, y)
     return target.from_crs(source.crs, x, y, z)
+
+
+def _looks_steeply_down(viewpoint: Floats, points: Floats, radius_m: float) -> bool:
+    """A cheap and cautious test that every sight line still falls at its point, so that nothing hides it."""
+    reach, aside = np.abs(points).max(), np.abs(viewpoint[..., :2]).max()
+    drop = viewpoint[..., 2].min() - points[..., 2].max()
+    return bool(reach < radius_m / 10 and drop > 6 * reach * (reach + aside) / radius_m)
 
 
 def _normals(lon: Any, lat: Any) -> Floats:

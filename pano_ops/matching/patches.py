@@ -20,6 +20,7 @@ SLACK_PX = 4  # how far `refined_offset` looks
 _GRAIN_SIGMA = 0.6  # what is finer is aliased, and would pull matches towards whole pixels
 _SHADING_SIGMA = 4.0
 _LEAST_SHARED = (2 * HALF_WINDOW + 1) ** 2
+_LEAST_VARIANCE = 1e-3  # of a window, where its whole patch has one
 _LEAST_ROUGH_CORRELATION = 0.25
 _LEAST_CORRELATION = 0.7
 _MOST_RIVALRY = 0.8  # the second peak against the first
@@ -32,6 +33,10 @@ _MOST_STRAIN = 0.4
 def detail(patch: Array) -> Array:
     """Without grain and shading, which differ between exposures. The other functions take this."""
     valid = np.isfinite(patch)
+    if valid.all():
+        level = patch - patch.mean()
+        band = blurred(level, _GRAIN_SIGMA) - blurred(level, _SHADING_SIGMA)
+        return band / np.float32(cv2.meanStdDev(band)[1].item() or 1)
     if not valid.any():
         return patch
     level = np.where(valid, patch - np.median(patch[valid]), np.float32(0))
@@ -48,25 +53,42 @@ def rough_offset(template: Array, area: Array) -> Floats | None:
 
     Only what both show is compared, so the template may hang over the edge of a thin overlap.
     """
+    is_whole = np.isfinite(template).all() and np.isfinite(area).all()
+    correlation, shared = (_correlate_whole if is_whole else _correlate_shared)(template, area)
+    # Chance correlates small areas better than large ones.
+    peak = _lone_peak(correlation * np.sqrt(shared))
+    if peak is None or correlation[peak] < _LEAST_ROUGH_CORRELATION:
+        return None
+    return np.array(peak[::-1], float) - len(correlation) // 2
+
+
+def _correlate_whole(template: Array, area: Array) -> tuple[Array, Array]:
+    """As ``_correlate_shared``, and several times as quick, for patches without gaps."""
+    window, side = template.shape, len(area) - len(template) + 1
+    mean, square = (cv2.blur(one, window, anchor=(0, 0))[:side, :side] for one in (area, area * area))
+    level = template - template.mean()
+    ours, theirs = np.mean(level * level), square - mean * mean
+    scale = np.sqrt(np.where(np.minimum(ours, theirs) > _LEAST_VARIANCE, ours * theirs, np.inf))
+    shared = np.full((1, 1), template.size, np.float32)
+    return cv2.matchTemplate(area, level, cv2.TM_CCORR) / (scale * shared), shared
+
+
+def _correlate_shared(template: Array, area: Array) -> tuple[Array, Array]:
+    """Return the correlation at each offset, and the number of pixels that it rests on."""
     side = len(area) - len(template) + 1
     shape = (fft.next_fast_len(len(area), real=True),) * 2
 
     def spectra(patch: Array) -> Array:
-        values = np.nan_to_num(patch)
-        return fft.rfft2(np.array([np.isfinite(patch), values, values**2], np.float32), shape)
+        values = np.where(valid := np.isfinite(patch), patch, np.float32(0))
+        return fft.rfft2(np.array([valid, values, values**2], np.float32), shape)
 
     products = spectra(template).conj()[[0, 1, 2, 0, 0, 1]] * spectra(area)[[0, 0, 0, 1, 2, 1]]
     shared, ours, our_squares, theirs, their_squares, cross = fft.irfft2(products, shape)[:, :side, :side]
     shared = np.maximum(shared, 1)
     our_spread, their_spread = our_squares - ours**2 / shared, their_squares - theirs**2 / shared
-    usable = (shared >= _LEAST_SHARED) & (np.minimum(our_spread, their_spread) > 1e-3 * shared)
+    usable = (shared >= _LEAST_SHARED) & (np.minimum(our_spread, their_spread) > _LEAST_VARIANCE * shared)
     scale = np.sqrt(np.where(usable, our_spread * their_spread, np.inf))
-    correlation = (cross - ours * theirs / shared) / scale
-    # Chance correlates small areas better than large ones.
-    peak = _lone_peak(correlation * np.sqrt(shared))
-    if peak is None or correlation[peak] < _LEAST_ROUGH_CORRELATION:
-        return None
-    return np.array(peak[::-1], float) - side // 2
+    return (cross - ours * theirs / shared) / scale, shared
 
 
 def best_texture(template: Array, others: list[Array]) -> Floats | None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pano_ops.arrays import Array, Window
+from pano_ops.mosaic.kernels import apply_gains
 from pano_ops.mosaic.overview import choose_step
 from pano_ops.raster.scaling import enlarged
+from pano_ops.warp.kernels import limits_of, rounded
 
 _SPREAD, _FADE = (
     2,
@@ -37,11 +39,22 @@ class SeamGainField:
             weights = weights * (1 - self._cover(self.marks, window))
         return weights if self.patches is None else weights + self._cover(self.patches, window)
 
+    def reaches(self, window: Window) -> bool:
+        """Whether it may have a share of any pixel there."""
+        if self.patches is not None and self.select(self.patches, window).size:
+            return True
+        return self.depth is not None and bool(
+            self.depth[self._near(window).within(self.window)].max() > -0.5
+        )
+
     def select(self, pixels: Array, window: Window) -> Array:
         """Return those of its marks or patches that bear on a window of the map."""
         near = self._surround(window)
         pixels = pixels[:, slice(*np.searchsorted(pixels[0], (near.top, near.bottom)))]
         return pixels[:, (pixels[1] >= near.left) & (pixels[1] < near.right)]
+
+    def _near(self, window: Window) -> Window:
+        return Window(*(edge // self.factor for edge in window)).grown(2).overlap(self.window)
 
     def _surround(self, window: Window) -> Window:
         return Window(*(edge // choose_step(self.factor) for edge in window)).grown(_SPREAD + 2 * _FADE + 2)
@@ -60,12 +73,22 @@ class SeamGainField:
     def _share_by_seams(self, window: Window) -> Array | float:
         if self.depth is None:
             return 0.0
-        near = Window(*(edge // self.factor for edge in window)).grown(2).overlap(self.window)
-        around = self.depth[near.within(self.window)]
+        around = self.depth[(near := self._near(window)).within(self.window)]
         if around.max() <= -0.5 or around.min() >= 0.5:
             return float(around.min() > 0)
         share = np.clip(enlarged(around, near, self.factor, window) + np.float32(0.5), 0, 1)
         return share * share * (3 - 2 * share)
+
+    def balance_and_round(self, values: Array, window: Window) -> Array:
+        """As ``balance``, in the type of the values."""
+        if self.white or self.gains is None:
+            return rounded(values.dtype, self.balance(values, window)) if self.white else values
+        gains = enlarged(self.gains, self.window, self.factor, window).reshape(-1, *window.shape)
+        out = np.empty((max(len(values), len(gains)), *window.shape), values.dtype)
+        apply_gains(
+            values, gains, np.zeros(0, np.result_type(values.dtype, np.float32)), limits_of(out.dtype), out
+        )
+        return out
 
     def balance(self, values: Array, window: Window) -> Array:
         values = np.float32(self.white) - values if self.white else values

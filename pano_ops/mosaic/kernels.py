@@ -35,6 +35,22 @@ def accumulate(
 
 
 @compiled
+def apply_gains(values: Array, gains: Array, like: Array, limits: Limits, out: Array) -> None:
+    """The products have the type of ``like``. One band of values, or of gains, serves them all."""
+    low, high = like.dtype.type(limits[1]), like.dtype.type(limits[2])
+    for band in range(len(out)):
+        for row in range(out.shape[1]):
+            given, factors, line = (
+                values[band % len(values), row],
+                gains[band % len(gains), row],
+                out[band, row],
+            )
+            for col in range(len(line)):
+                product = like.dtype.type(given[col]) * factors[col]
+                line[col] = min(max(np.rint(product), low), high) if limits[0] else product
+
+
+@compiled
 def divide(sums: Array, total: Array, limits: Limits, out: Array) -> None:
     for band in range(len(sums)):
         for row in range(total.shape[0]):

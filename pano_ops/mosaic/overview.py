@@ -100,7 +100,7 @@ def draw_overview(view: View, factor: int, name: str) -> Overview:
     values, valid, fine = _draw_pixels(view, factor, window)
     coarse = replace(view, surface=view.surface.coarsened(factor), window=inner)
     quality, position = np.zeros(window.shape, np.float32), np.full((2, *window.shape), np.nan, np.float32)
-    for cell in cells_in(coarse, inner, exact=False, rated=True):
+    for cell in cells_in(coarse, inner, exact=False):
         place, (lookup, origin) = cell.window.within(window), cell.lookup(0)
         quality[place] = cell.quality()
         for axis in (0, 1):
@@ -126,7 +126,7 @@ def _draw_pixels(view: View, factor: int, window: Window) -> tuple[Array, Mask, 
     sums, fine = np.zeros((bands + 1, *window.shape), np.float32), np.zeros(whole.shape, np.float32)
     for block in (one.overlap(inner) for one in inner.blocks(_BLOCK, _BLOCK)):
         planes = np.zeros((bands + 1, *block.shape), np.float32)
-        for cell in cells_in(view, block, exact=False, rated=False):
+        for cell in cells_in(view, block, exact=False):
             if (pixels := resample(cell, "bilinear")) is not None:
                 part, seen = (
                     planes[:, *cell.window.within(block)],

@@ -1,19 +1,19 @@
 """One tile of a mosaic. Every step works on the lattice's cells, so no pixel depends on the tile."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pano_ops.arrays import Array, Mask, Window
+from pano_ops.arrays import Array, Mask, Pixels, Window
 from pano_ops.mosaic.fields import SeamGainField
 from pano_ops.mosaic.kernels import accumulate, divide
 from pano_ops.raster.grey import brightness
 from pano_ops.raster.pyramid import Layout
 from pano_ops.warp import occlusion
-from pano_ops.warp.kernels import limits_of, rounded
-from pano_ops.warp.lattice import Cell, cells_in
+from pano_ops.warp.kernels import limits_of
+from pano_ops.warp.lattice import ROOT_SIDE, Cell, cells_in
 from pano_ops.warp.resample import resample
 from pano_ops.warp.view import View
 
@@ -47,15 +47,27 @@ class Tile(NamedTuple):
     source: Array | None = None
 
 
-class _Piece(NamedTuple):
-    """A cell of one image, and where the tile holds it and it holds the tile."""
+@dataclass
+class _Piece:
+    """A cell of one image."""
 
     number: int
     cell: Cell
     field: SeamGainField | None
-    here: tuple[slice, slice]
-    there: tuple[slice, slice]
     handicap: float
+    resampling: str
+    _warped: tuple[Pixels | None] | None = None
+
+    @property
+    def pixels(self) -> Pixels | None:
+        """Before Python 3.12, `cached_property` would make all threads wait on one lock."""
+        self._warped = self._warped or (resample(self.cell, self.resampling),)
+        return self._warped[0]
+
+    def meet(self, window: Window) -> tuple[tuple[slice, slice], tuple[slice, slice]]:
+        """Return where a window holds it, and where it holds the window."""
+        shared = self.cell.window.overlap(window)
+        return shared.within(window), shared.within(self.cell.window)
 
 
 def blank(layout: Layout, shape: tuple[int, int], has_sources: bool) -> Tile:
@@ -69,87 +81,110 @@ def painted(
     views: dict[int, View], window: Window, layout: Layout, style: Style, fields: Sequence[SeamGainField] = ()
 ) -> Tile:
     tile = blank(layout, window.shape, style.sources)
-    pieces = (
-        _Piece(
-            number,
-            cell,
-            fields[at] if fields else None,
-            shared.within(window),
-            shared.within(cell.window),
-            _handicap(view, layout),
-        )
-        for at, (number, view) in enumerate(views.items())
-        for cell in cells_in(view, window, exact=style.exact, rated=len(views) > 1)
-        for shared in [cell.window.overlap(window)]
-    )
+    own = dict(zip(views, fields, strict=True)) if fields else {}
+
+    def cut(number: int) -> Iterator[_Piece]:
+        view = views[number]
+        for cell in cells_in(view, window, exact=style.exact):
+            yield _Piece(number, cell, own.get(number), _handicap(view, layout), style.resampling)
+
     if style.feather_px is None or len(views) < 2:
-        _best_views(tile, pieces, style, len(views) > 1)
-    else:
-        kept = list(pieces)
-        _feathered(tile, kept, style)
+        _best_views(tile, window, (piece for number in views for piece in cut(number)), style, len(views) > 1)
+        return tile
+    by_root: dict[int, dict[Window, list[_Piece]]] = {}
+
+    def take(root: Window, numbers: Iterable[int]) -> Iterator[_Piece]:
+        """An image is cut into cells only if it is needed, and each is let go once it has been taken."""
+        for number in numbers:
+            if number not in by_root:
+                by_root[number] = {}
+                for piece in cut(number):
+                    by_root[number].setdefault(next(piece.cell.window.blocks(*root.shape)), []).append(piece)
+            yield from by_root[number].pop(root, ())
+
+    # One root cell at a time stays in the processor's cache, and most lie within one image's seams.
+    for root in window.blocks(ROOT_SIDE, ROOT_SIDE):
+        place = (part := root.overlap(window)).within(window)
+        small = Tile(
+            tile.values[:, *place], tile.valid[place], None if tile.source is None else tile.source[place]
+        )
+        near = [number for number, view in views.items() if view.window.overlap(part).area]
+        pieces = list(take(root, (number for number in near if own[number].reaches(root))))
+        _feathered(small, part, pieces, style)
         # What a seam gave to an image that turns out not to show it goes to the best one that does.
-        if not tile.valid.all():
-            _best_views(tile, kept, style, True)
+        if not small.valid.all():
+            pieces = sorted([*pieces, *take(root, near)], key=lambda piece: near.index(piece.number))
+            _best_views(small, part, pieces, style, True)
     return tile
 
 
 def grey(view: View, resampling: str) -> Array:
     """All of one view as float32 brightness, for matching. It is NaN where there is nothing."""
     assert view.pyramid
-    values, valid, _ = painted({1: view}, view.window, view.pyramid.source.layout, Style(resampling))
+    draft, layout = replace(view, is_draft=True), view.pyramid.source.layout
+    values, valid, _ = painted({1: draft}, view.window, layout, Style(resampling))
     return np.where(valid, brightness(values), np.float32(np.nan))
 
 
-def _feathered(tile: Tile, pieces: Sequence[_Piece], style: Style) -> None:
+def _feathered(tile: Tile, window: Window, pieces: Sequence[_Piece], style: Style) -> None:
+    weighed = [(piece, piece.field.weights(piece.cell.window)) for piece in pieces if piece.field]
+    shown = [(piece, weights) for piece, weights in weighed if np.any(weights) and piece.pixels]
+    is_alone = len({piece.number for piece, _ in shown}) < 2 and style.hidden == "ignore"
+    if is_alone and all(np.ndim(share) == 0 and share == 1 for _, share in shown):
+        return _best_views(tile, window, (piece for piece, _ in shown), style, False)
     sums = np.zeros(tile.values.shape, np.result_type(tile.values.dtype, np.float32))
     total, most = np.zeros((2, *tile.valid.shape), np.float32)
-    for number, cell, field, here, there, _ in pieces:
-        assert field
-        weights = field.weights(cell.window)
-        if not np.any(weights) or (pixels := resample(cell, style.resampling)) is None:
-            continue
-        seen, behind = pixels.mask(), _hidden(cell, style)
-        weights = np.multiply(weights, seen if behind is None else seen & ~behind, dtype=np.float32)
+    for piece, share in shown:
+        assert piece.field and piece.pixels
+        seen, behind, (here, there) = piece.pixels.mask(), _hidden(piece.cell, style), piece.meet(window)
+        weights = np.multiply(share, seen if behind is None else seen & ~behind, dtype=np.float32)
         with np.errstate(all="ignore"):  # invalid pixels hold anything
-            values = field.balance(pixels.values, cell.window)
+            values = piece.field.balance(piece.pixels.values, piece.cell.window)
         place = (here[0].start, here[0].stop, here[1].start, here[1].stop)
         accumulate(values, weights, (there[0].start, there[1].start), place, sums, total)
         if tile.source is not None:
-            tile.source[here][weights[there] > most[here]] = number
+            np.copyto(tile.source[here], np.uint16(piece.number), where=weights[there] > most[here])
             np.maximum(most[here], weights[there], out=most[here])
     np.greater(total, 0, out=tile.valid)
-    divide(sums, total, limits_of(tile.values.dtype), tile.values)
+    divide(sums, total, limits_of(tile.values.dtype), means := tile.values.copy())
+    tile.values[:] = means
 
 
-def _best_views(tile: Tile, pieces: Iterable[_Piece], style: Style, is_contest: bool) -> None:
+def _best_views(tile: Tile, window: Window, pieces: Iterable[_Piece], style: Style, is_contest: bool) -> None:
     """Each pixel that is still empty comes from the squarest view of it, a sound one in colour first."""
-    best = np.where(tile.valid, np.float32(np.inf), np.float32(-np.inf)) if is_contest else None
-    for number, cell, field, here, there, handicap in pieces:
-        if best is not None:
-            if best[here].min() == np.inf:
-                continue
-            quality: Array = cell.quality()[there] - np.float32(handicap)
+    best = None
+    for piece in pieces:
+        cell, (here, there) = piece.cell, piece.meet(window)
+        if is_contest and tile.valid[here].all() and (best is None or best[here].min() == np.inf):
+            continue
+        quality: Any = None
+        if best is not None and best[here].min() > -np.inf:  # so it may lose everywhere, and need no warping
+            quality = cell.quality()[there] - np.float32(piece.handicap)
             if not (quality > best[here]).any():
                 continue
-        if (pixels := resample(cell, style.resampling)) is None:
+        if (pixels := piece.pixels) is None:
             continue
-        if pixels.valid is None and not (is_contest or field or style.sources or style.hidden == "mask"):
-            tile.values[:, *here], tile.valid[here] = pixels.values[:, *there], True
-            continue
-        wins, behind = pixels.mask()[there], _hidden(cell, style)
+        wins: Any = True if pixels.valid is None else pixels.valid[there]
+        behind = _hidden(cell, style) if is_contest or style.hidden == "mask" else None
         if behind is not None and style.hidden == "mask":
             wins = wins & ~behind[there]
-        if best is not None:
+        if is_contest:
+            if best is None and not np.any(wins & ~tile.valid[here]):
+                continue
+            best = np.where(tile.valid, np.float32(np.inf), np.float32(-np.inf)) if best is None else best
+            quality = cell.quality()[there] - np.float32(piece.handicap) if quality is None else quality
             quality = quality if behind is None else quality - np.float32(_LAST_RESORT) * behind[there]
             wins = wins & (quality > best[here])
             np.copyto(best[here], quality, where=wins)
-        values = pixels.values
-        if field and (field.gains is not None or field.white):
-            values = rounded(values.dtype, field.balance(np.where(pixels.mask(), values, 0), cell.window))
-        np.copyto(tile.values[:, *here], values[:, *there], where=True if wins.all() else wins)
-        tile.valid[here] |= wins
+        with np.errstate(all="ignore"):  # invalid pixels hold anything
+            values = (
+                piece.field.balance_and_round(pixels.values, cell.window) if piece.field else pixels.values
+            )
+        wins = True if np.all(wins) else wins
+        np.copyto(tile.values[:, *here], values[:, *there], where=wins)
+        np.copyto(tile.valid[here], True, where=wins)
         if tile.source is not None:
-            tile.source[here][wins] = number
+            np.copyto(tile.source[here], np.uint16(piece.number), where=wins)
 
 
 def _handicap(view: View, layout: Layout) -> float:

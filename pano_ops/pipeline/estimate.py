@@ -24,6 +24,7 @@ from pano_ops.io.rasters.sidecars import require_sources
 from pano_ops.io.usgs.delivery import is_archive
 from pano_ops.mosaic.plan import TILE, Places
 from pano_ops.orientation.points import Points
+from pano_ops.pipeline.ingest.scans import Kept, choose_kept
 from pano_ops.pipeline.mosaic.plan import Extent, choose_crs, choose_style, plan_mosaic
 from pano_ops.pipeline.resection.control import with_crs
 from pano_ops.pipeline.write.outputs import MapOutput
@@ -51,7 +52,7 @@ class Checked:
     name: str
     size: Size
     layout: Layout | None
-    is_ingested: bool
+    kept: Kept | None
     crs: str | None
     outline: Floats | None
 
@@ -85,8 +86,7 @@ def check_frame(context: Context, in_block: bool, frame: Frame) -> Checked:
         camera = given_camera(context, frame)
         checks.require_same_picture(file, str(file), layout.size, camera)
         crs, outline = camera.frame.crs, _seen_by(context, frame, camera)
-    is_ingested = context.ingest and not file.is_dir()
-    return Checked(str(frame.image), layout.size, layout, is_ingested, crs, outline)
+    return Checked(str(frame.image), layout.size, layout, choose_kept(context, frame), crs, outline)
 
 
 def _check_delivery(context: Context, in_block: bool, frame: Frame) -> Checked:
@@ -99,12 +99,12 @@ def _check_delivery(context: Context, in_block: bool, frame: Frame) -> Checked:
         size = (sum(one.size[0] for one in layouts), layouts[0].size[1])
         layout = layouts[0]
     if corners := corners_for(frame):
-        return Checked(str(frame.image), size, layout, True, crs_.WGS84, _between(corners))
+        return Checked(str(frame.image), size, layout, Kept.WHOLE, crs_.WGS84, _between(corners))
     if isinstance(frame.points, str):
         existing(frame.points)
     elif not (in_block or frame.points):
         given_camera(context, frame)
-    return Checked(str(frame.image), size, layout, True, None, None)
+    return Checked(str(frame.image), size, layout, Kept.WHOLE, None, None)
 
 
 def _between(corners: list[list[float]]) -> Floats:
@@ -169,12 +169,14 @@ def estimate_job(options: MapSettings, output: MapOutput, frames: Sequence[Check
         seen_px = sum(math.prod(own.size) * (own.side / res) ** 2 for own in extents)
         covered_px = min(seen_px * len(frames) / len(extents), tiles * TILE**2, whole.area)
         result |= {"crs": crs_.name(crs), "res": res, "size": whole.shape[::-1]}
-    ingested = sum(math.prod(frame.size) * frame.pixel_bytes for frame in frames if frame.is_ingested)
+    ingested = sum(
+        math.prod(frame.size) * frame.pixel_bytes * frame.kept.value for frame in frames if frame.kept
+    )
     per_px = 6 * pixel_bytes + (_BLEND_BYTES_PER_PX + 8 * pixel_bytes if style.feather_px is not None else 4)
     return result | {
         "tiles": tiles,
         "files": sheets,
-        "stores_bytes": round(ingested * _WITH_OVERVIEWS * _PACKED_SHARE),
+        "stores_bytes": round(ingested * _PACKED_SHARE),
         "work_bytes": round(covered_px * pixel_bytes * _PACKED_SHARE),
         "map_bytes": round(covered_px * pixel_bytes * _WITH_OVERVIEWS * _PACKED_SHARE),
         "process_bytes": _RESIDENT_BYTES,

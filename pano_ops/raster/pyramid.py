@@ -146,6 +146,16 @@ class Pyramid:
         return Pixels(values, valid)
 
 
+class Direct(Pyramid):
+    """It keeps no blocks, for a source that reads any window as quickly. Only stored levels can be read."""
+
+    def read(self, level: int, window: Window) -> Pixels:
+        inner = window.overlap(self.source.layout.window(level))
+        if inner == window:
+            return self.source.read(level, window)
+        return self._joined(window, inner, [inner], lambda part: self.source.read(level, part))
+
+
 @dataclass(frozen=True)
 class _Levels:
     pyramid: Pyramid

@@ -1,9 +1,10 @@
 """Computes tiles wherever work runs, and hands them to sinks here, since workers may not share our disk."""
 
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from typing import Any, TypeVar
 
 from dask import threaded
@@ -35,11 +36,12 @@ def feed(
     """Hand each item and its result to the sink: on the thread that made it, or else as it arrives."""
     executor = current_executor()
     work: Callable[[Item], Any] = function if executor.client else lambda item: sink(item, function(item))
-    for _, item, result in executor.stream(work, items, count, label, span=span):
-        if isinstance(result, InputError):
-            raise result
+    finished: Iterator[Any] = executor.stream(work, items, count, label, span=span)
+    while batch := list(islice(finished, count_threads() if executor.client else 1)):
+        if errors := [result for _, _, result in batch if isinstance(result, InputError)]:
+            raise errors[0]
         if executor.client:
-            sink(item, result)
+            map_threads(lambda one: sink(one[1], one[2]), batch)
 
 
 def deliver(

@@ -89,7 +89,7 @@ class FixedWarp:
         lookup, rungs = np.full((2, *whole.shape), np.nan, np.float32), np.zeros(whole.shape, np.uint8)
         highest = 2 * max(min(view.size).bit_length() - 4, 0)
         for band in whole.blocks(ROOT_SIDE, whole.right):
-            for cell in cells_in(view, band, exact=False, rated=False):
+            for cell in cells_in(view, band, exact=False):
                 place, (own, origin) = cell.window.within(whole), cell.lookup(0)
                 table_kernels.place(own, origin, view.size, cell.window.left, cell.window.top, lookup)
                 rungs[place] = 0 if self._resampling == "nearest" else min(_rung(max(cell.scale)), highest)

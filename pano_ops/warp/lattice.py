@@ -4,9 +4,9 @@ Cells are cut from a fixed tiling of the whole output, so no pixel depends on th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +74,7 @@ class Cell:
     scale: tuple[float, float]
     terms: Floats | None
     ground: _Ground | None
-    quality_terms: Floats | None
+    quality_terms: Callable[[], Floats]  # few cells are asked for these
 
     def lookup(self, level: int) -> tuple[Array, tuple[int, int]]:
         """Source (col, row) as float32 ``(2, height, width)`` in a level's pixels, and their origin."""
@@ -100,9 +100,8 @@ class Cell:
         return lattice, (int(origin[0]), int(origin[1]))
 
     def quality(self) -> Array:
-        assert self.quality_terms is not None
         xs, ys = self._axes()
-        by_row = self.quality_terms.astype(np.float32)
+        by_row = self.quality_terms().astype(np.float32)
         a, b, c = (by_row[0] + ys[:, None] * (by_row[1] + ys[:, None] * by_row[2])).T[..., None]
         return a + xs * (b + xs * c)
 
@@ -122,23 +121,21 @@ class Cell:
         return lookup, (int(origin[0]), int(origin[1]))
 
 
-def cells_in(view: View, tile: Window, *, exact: bool, rated: bool) -> Iterator[Cell]:
-    """The cells that touch a tile and may show the picture. Only ``rated`` cells know their quality."""
+def cells_in(view: View, tile: Window, *, exact: bool) -> Iterator[Cell]:
+    """The cells that touch a tile and may show the picture."""
     pending = [root.overlap(view.window) for root in tile.overlap(view.window).blocks(ROOT_SIDE, ROOT_SIDE)]
     while pending:
         # Large cells hold large patches of the DEM, so fewer of them are examined together.
         count = min(_CELLS_AT_ONCE, max(16 * ROOT_SIDE**2 // max(window.area for window in pending), 1))
         batch, pending = pending[-count:], pending[:-count]
-        for window, cell in _examined(view, batch, exact, rated):
+        for window, cell in _examined(view, batch, exact):
             if cell:
                 yield cell
             else:
                 pending += [part for part in window.quarters() if part.overlap(tile).area]
 
 
-def _examined(
-    view: View, windows: list[Window], exact: bool, rated: bool
-) -> Iterator[tuple[Window, Cell | None]]:
+def _examined(view: View, windows: list[Window], exact: bool) -> Iterator[tuple[Window, Cell | None]]:
     """Each window with its cell, or with None if it must be split. Empty windows are left out."""
     left, top, right, bottom = np.array(windows, float).T[..., None, None]
     share = (_SAMPLES + 1) / 2
@@ -158,7 +155,9 @@ def _examined(
     slack = (0.1 * (high - low).max(axis=1) + 4 * errors)[:, None]
     off_picture = ((high + slack < 0) | (low - slack > view.size)).any(axis=1)
     scales, even = _scales(pixels[:, 2], cols, rows)
-    qualities = _quality_terms(view, points, pixels) if rated else [None] * len(windows)
+    qualities = cache(partial(_quality_terms, view, points, pixels))
+    # Half the tolerance is kept for the error between samples and for float32.
+    allowed = TOLERANCE_PX / 2 * np.where(view.is_draft, np.maximum(scales.min(axis=1) / 2, 1), 1)
 
     for i, (window, ground) in enumerate(zip(windows, grounds, strict=True)):
         side = max(window.shape)
@@ -167,12 +166,12 @@ def _examined(
             unseen = np.isnan(pixels[i]).all() and side <= max(view.window.shape) / 8
             if unseen or off_picture[i] or np.isnan(ground.low):
                 continue
-        # Half the tolerance is kept for the error between samples and for float32.
-        close = ground is not None and errors[i] + ground.slip * parallaxes[i] <= TOLERANCE_PX / 2
+        close = ground is not None and errors[i] + ground.slip * parallaxes[i] <= allowed[i]
         compact = (high[i] - low[i]).max() <= _LONGEST_SPAN_PX
         if (close and compact and even[i]) or side <= _SMALLEST_SIDE:
             stand_in = terms[i] if close and compact and not exact else None
-            yield window, Cell(view, window, (scales[i, 0], scales[i, 1]), stand_in, ground, qualities[i])
+            quality = partial(lambda at: qualities()[at], i)
+            yield window, Cell(view, window, (scales[i, 0], scales[i, 1]), stand_in, ground, quality)
         else:
             yield window, None
 

@@ -64,8 +64,11 @@ def _through(
     where = (lookup, reach.left, reach.top, inside)
     if valid is not None:
         own = np.zeros((1, *inside.shape), bool)
-        kernels.nearest(valid[None], *where, own)
+        if valid.any():
+            kernels.nearest(valid[None], *where, own)
         inside &= own[0]
+        if not inside.any():
+            return None
     if resampling == "nearest":
         kernels.nearest(values, *where, out)
     elif resampling == "bilinear" and valid is None and not any(shrinking.blur):

@@ -24,6 +24,7 @@ class View:
 
     The image may be a reduced or enlarged copy of the one that the camera describes.
     Footage has no ``pyramid``: its frames are handed to the fixed warp.
+    A draft is for matching or planning. If it shrinks the image, it is held only to a share of its own pixel.
     """
 
     camera: Camera
@@ -33,6 +34,7 @@ class View:
     pyramid: Pyramid | None = None
     highest_m: float = 0.0  # of the ground under its rays
     standing: Standing = field(default_factory=Standing)
+    is_draft: bool = False
 
     def to_pixel(self, points: Floats) -> Floats:
         return self.camera.world_to_pixel(points) * self._zoom

@@ -46,7 +46,6 @@ def write_job(values, **output):
 @pytest.mark.parametrize("compress", ["jpeg", "webp"])
 @pytest.mark.parametrize("colour", [(200,), ORANGE])
 def test_no_level_has_a_fringe_at_its_mask_or_its_sides(tmp_path, compress, colour):
-    """The feed's tiles lie 5 px off the file's, so an empty one ends within the codec's squares."""
     rows, cols = np.ogrid[:601, :1043]
     valid = (rows + cols > 300) & ((cols < 1019) | (rows >= 507))
     tile = Tile(np.array(colour, np.uint8)[:, None, None] * valid, valid)
@@ -55,9 +54,7 @@ def test_no_level_has_a_fringe_at_its_mask_or_its_sides(tmp_path, compress, colo
         checked("", (1043, 601), len(colour), "u1", len(colour) == 3),
     )
     output = claim_map(path := tmp_path / "map.tif", compress, False, "job")
-    write_feed(
-        output, grid, layout, None, lambda put, *_: put(Window(0, 0, 1043, 601), tile), compress, (5, 5)
-    )
+    write_feed(output, grid, layout, None, lambda put, *_: put(Window(0, 0, 1043, 601), tile), compress)
     assert cog_validate(path, strict=True, quiet=True) == (True, [], [])
     assert output.is_as_made()
     with rasterio.open(path) as made:

@@ -89,12 +89,13 @@ def _turns(plane: Array) -> list[complex]:
     if not len(rows):
         return [1]
     slopes = (right + 1j * down)[rows, cols] / (size[rows, cols] + 0.01)
-    places, offset, sharpness = cols + 1j * rows, sum(small.shape), []
-    for turn in np.exp(-1j * _TURNS_RAD):
-        turned = places * turn + offset * (1 + 1j)
+    places, offset, sharpness = 4 * np.array([cols, rows], np.float32), 4 * sum(small.shape), []
+    weights = slopes.real.astype(float), slopes.imag.astype(float)
+    for cos, sin in zip(np.cos(_TURNS_RAD), np.sin(_TURNS_RAD), strict=True):
+        turned = np.array([[cos, sin], [-sin, cos]], np.float32) @ places + offset
         sharpness.append(0.0)
-        for at, slope in ((turned.real, slopes.real), (turned.imag, slopes.imag)):
-            sums = ndimage.gaussian_filter1d(np.bincount((4 * at).astype(int), slope), 3)
+        for at, slope in zip(turned.astype(np.intp), weights, strict=True):
+            sums = ndimage.gaussian_filter1d(np.bincount(at, slope), 3)
             sharpness[-1] += sums @ sums
     rise = np.subtract(sharpness, np.median(sharpness))
     peaks = np.flatnonzero((rise == ndimage.maximum_filter1d(rise, 7)) & (rise >= 0.1 * rise.max()))
@@ -106,7 +107,7 @@ def _at_turn(tones: Array, turn: complex, usual: tuple[float, float] | None) -> 
     middle = complex(width, height) / 2
     views = [upright := window_of(tones, middle, turn, (width, height)), upright.swapaxes(0, 1)]
     bases = [_along_columns(view) for view in views]
-    unrest = [np.linalg.norm(view - base, axis=2) for view, base in zip(views, bases, strict=True)]
+    unrest = [_lengths(view - base) for view, base in zip(views, bases, strict=True)]
     busy = np.minimum(*(cv2.blur(one, (7, 7)) for one in (unrest[0], unrest[1].T)))
     busy = cv2.medianBlur((busy > max(FAINTEST, 0.25 * np.percentile(busy, 95))).view(np.uint8), 9) > 0
     if not busy.any():
@@ -132,6 +133,12 @@ def _at_turn(tones: Array, turn: complex, usual: tuple[float, float] | None) -> 
     )
 
 
+def _lengths(differences: Array) -> Array:
+    """NumPy's own norm is slow over so short an axis."""
+    bands = np.moveaxis(differences, 2, 0)
+    return np.asarray(np.abs(bands[0]) if len(bands) == 1 else np.sqrt(sum(band * band for band in bands)))
+
+
 def _along_columns(tones: Array) -> Array:
     """The usual tone down each column, over a stretch that outvotes lettering and dials."""
     count = max(len(tones) // _BLOCK_PX, 1)
@@ -144,7 +151,7 @@ def _steps(tones: Array, base: Array, unrest: Array) -> Array:
     """Where something even, just before a column, gives way to something else just after it."""
     shows = np.zeros(unrest.shape, bool)
     outside = cv2.blur(unrest[:, :-4], (1, 9))
-    inside = cv2.blur(np.linalg.norm(tones[:, 4:] - base[:, :-4], axis=2), (1, 9))
+    inside = cv2.blur(_lengths(tones[:, 4:] - base[:, :-4]), (1, 9))
     shows[:, 2:-2] = inside > 3 * outside + FAINTEST
     return shows
 

@@ -40,11 +40,11 @@ def open_image(image: Image, nodata: float | None = None) -> PixelSource:
     if is_archive(path):
         raise InputError(f"{path}: is an archive. Join its pieces first, with `pano ingest`, or use a job.")
     if path.is_dir():
-        from pano_ops.io.stores.image_store import Store
+        from pano_ops.io.stores.overview_store import open_store
 
         if nodata is not None:
             raise InputError(f"{path}: a store keeps its own validity. Pass --nodata to `pano ingest`.")
-        return Store.open(path)
+        return open_store(path)
     return seekable(Raster.open(path, nodata))
 
 

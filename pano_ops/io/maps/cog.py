@@ -1,17 +1,18 @@
-"""Writes Cloud-Optimized GeoTIFFs with rasterio, from pixels and overviews that wait in scratch files.
+"""Writes Cloud-Optimized GeoTIFFs: rasterio lays each out, and its tiles are put into place.
 
-The smallest overview comes first in the file and is known last, so all must wait. They wait uncompressed,
-since GDAL would decode them and compress them again.
+Tiles are compressed by the threads that make them. The smallest overview comes first in the file and is
+known last, so they wait in a scratch file.
 """
 
 import errno
 import logging
-import operator
-import shutil
+import os
+import struct
 from collections.abc import Mapping, Sequence
-from functools import cache, partial
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -22,16 +23,14 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 
 from pano_ops import progress
-from pano_ops.arrays import Window
-from pano_ops.errors import InputError
-from pano_ops.io.maps.levels import TILE, Level
-from pano_ops.io.maps.padding import pad_view, restore_sizes
-from pano_ops.io.rasters.vrt import level_text
-from pano_ops.mosaic.tile import Tile
+from pano_ops.arrays import Array, Pixels, Window
+from pano_ops.io.maps.codecs import choose_layout, describe_codec, encode_mask, encode_tile
+from pano_ops.io.maps.heap import Heap
+from pano_ops.io.maps.levels import TILE, Level, count_tiles
+from pano_ops.io.rasters.vrt import blank_text
+from pano_ops.mosaic.tile import Tile, blank
 from pano_ops.mosaic.tiling import Feed
 from pano_ops.raster.pyramid import Layout
-from pano_ops.runtime.threads import count_threads, map_threads
-from pano_ops.spelling import Setting
 from pano_ops.surfaces.grid import Grid
 
 log = logging.getLogger(__name__)
@@ -39,31 +38,16 @@ log = logging.getLogger(__name__)
 CLASSIC_BYTES = 2**32 - 1  # what 32-bit offsets can address
 AUXILIARY = ".aux.xml"  # where GDAL keeps a CRS that GeoTIFF keys cannot hold
 
-
-class _Codec(NamedTuple):
-    """The most that a tile can take, and an empty one, as shares of its plain size."""
-
-    options: Mapping[str, int]
-    most: float
-    empty: float
-    is_lossy: bool = False
-
-
-# Higher levels cost several times the work and gain nothing on film grain.
-CODECS = {
-    "deflate": _Codec({"zlevel": 1}, 1.01, 0.01),
-    "zstd": _Codec({"zstd_level": 1}, 1.01, 0.01),
-    "lzw": _Codec({}, 1.5, 0.02),
-    "none": _Codec({}, 1.0, 1.0),
-    "jpeg": _Codec({"jpeg_quality": 90}, 1.2, 0.02, is_lossy=True),
-    "webp": _Codec({"webp_level": 90}, 1.2, 0.01, is_lossy=True),
-}
+# GDAL visits every pixel of even an empty map, so it lays out a model with as many tiles of its least size.
+_MODEL_TILE = 64
 _SETTINGS = {
     "GDAL_PAM_ENABLED": "YES",
     "GDAL_TIFF_INTERNAL_MASK": "YES",
-    "GDAL_TIFF_OVR_BLOCKSIZE": TILE,
+    "GDAL_TIFF_OVR_BLOCKSIZE": _MODEL_TILE,
 }
-_WARPED, _REDUCED = 0.7, 0.8  # of the progress bar
+_HEAD_BYTES, _LISTED_BYTES = 2**24, 64  # at the most: before the tiles, and more for each of them
+_TIFF_TYPES = {4: tifffile.DATATYPE.LONG, 8: tifffile.DATATYPE.LONG8}
+_FED = 0.95  # of the progress bar
 
 
 class Layer(NamedTuple):
@@ -77,52 +61,25 @@ class Layer(NamedTuple):
     bands: slice = slice(None)  # of the feed's
 
 
-def write_cogs(grid: Grid, layers: Sequence[Layer], feed: Feed, corner: tuple[int, int], label: str) -> None:
-    """The map and perhaps its sources, in one pass. The feed's tiles lie at ``corner`` in their own grid."""
-    count = 1 + ((max(grid.size) - 1) // TILE).bit_length()
-    folders = [layer.path.absolute().with_name("levels") for layer in layers]
-    pyramids = []
-    for layer, folder in zip(layers, folders, strict=True):
-        folder.mkdir()
-        pyramids.append([Level(folder, layer.layout, n, (0, 0) if n else corner) for n in range(count)])
+def write_cogs(grid: Grid, layers: Sequence[Layer], feed: Feed, label: str) -> None:
+    """Write the map and perhaps its sources, in one pass."""
+    with ExitStack() as stack:
+        heaps = [Heap(stack.enter_context(one.path.with_name("tiles").open("w+b"))) for one in layers]
+        files = [_Cog(layer, heap) for layer, heap in zip(layers, heaps, strict=True)]
 
-    def put(window: Window, tile: Tile) -> None:
-        for layer, levels in zip(layers, pyramids, strict=True):
-            levels[0].write(
-                window, np.asarray(tile.source if layer.is_labels else tile.values[layer.bands]), tile.valid
-            )
+        def put(window: Window, tile: Tile) -> None:
+            is_whole = tile.valid.all()
+            shows = is_whole or tile.valid.any()
+            for layer, file in zip(layers, files, strict=True):
+                values = np.asarray(tile.source)[None] if layer.is_labels else tile.values[layer.bands]
+                file.level.add(window, Pixels(values, None if is_whole else tile.valid) if shows else None)
 
-    feed(put, label, (0.0, _WARPED))
-    for number in range(1, count):
-        _reduce(layers, pyramids, number, label)
-    for layer, levels, folder in zip(layers, pyramids, folders, strict=True):
-        if is_lossy(layer.codec):
-            map_threads(
-                operator.call, [partial(one.spread, tile) for one in levels for tile in one.list_edges()]
-            )
-        _compress(grid, layer, levels, folder)
-        shutil.rmtree(folder)
+        feed(put, label, (0.0, _FED))
+        for file in files:
+            file.write(grid)
+    for layer in layers:
+        layer.path.with_name("tiles").unlink()
     progress.report(label, 1.0)
-
-
-def is_lossy(codec: str) -> bool:
-    return codec.lower() in CODECS and CODECS[codec.lower()].is_lossy
-
-
-def require_codec(name: object, codec: str, bands: int, dtype: Any) -> None:
-    """Refuse pixels that a lossy codec cannot hold."""
-    if is_lossy(codec) and (np.dtype(dtype) != np.uint8 or bands not in (1, 3)):
-        raise InputError(
-            f"{name}: has {bands} band{'s' * (bands > 1)} of {np.dtype(dtype).name}, and {codec} holds "
-            f"only one or three of uint8. Give {Setting('output.compress', 'deflate')}, which loses nothing."
-        )
-
-
-def choose_layout(layout: Layout, codec: str) -> Layout:
-    """Return the layout in the file. WebP has no grey, so one band becomes three alike."""
-    if codec.lower() != "webp" or layout.bands > 1:
-        return layout
-    return layout._replace(bands=3, is_rgb=True).meaning([layout.each_band()[0]._replace(colour="")] * 3)
 
 
 @cache
@@ -134,66 +91,99 @@ def needs_auxiliary(crs: str) -> bool:
             return len(dataset.files) > 1
 
 
-def _reduce(layers: Sequence[Layer], pyramids: Sequence[Sequence[Level]], number: int, label: str) -> None:
-    whole = pyramids[0][number].window
-    calls = [
-        partial(levels[number].reduce, levels[number - 1], layer.is_labels, block.overlap(whole))
-        for layer, levels in zip(layers, pyramids, strict=True)
-        for block in whole.blocks(TILE, 4 * TILE)
-    ]
-    start, stop = (_REDUCED - (_REDUCED - _WARPED) / 4**done for done in (number - 1, number))
-    map_threads(operator.call, calls, label, (start, stop))
+class _Cog:
+    """A tile's record is its pixels and then its mask, each framed as GDAL does for readers over HTTP."""
 
+    def __init__(self, layer: Layer, heap: Heap) -> None:
+        self._layer, self._heap, self._counts = layer, heap, count_tiles(layer.layout)
+        self._layout = choose_layout(layer.layout, layer.codec)
+        # For each level and tile: its record's offset in the heap, and the bytes of its pixels and its mask.
+        self._records = [np.zeros((across * down, 3), np.int64) for across, down in self._counts]
+        self._opaque = encode_mask(np.ones((TILE, TILE), bool), TILE)
+        self._empty = self._store(Pixels(*blank(layer.layout, (TILE, TILE), False)[:2]))
+        self.level = Level(layer.layout, layer.is_labels, self._put, heap)
 
-def _compress(grid: Grid, layer: Layer, levels: Sequence[Level], folder: Path) -> None:
-    layout = choose_layout(layer.layout, layer.codec)
-    views = [folder / f"{number}.vrt" for number in range(len(levels))]
-    for view, level in zip(views, levels, strict=True):
-        bands, overviews = [band.path for band in level.bands], views[1:] if level is levels[0] else []
-        bands, own = bands * (layout.bands // len(bands)), layout._replace(size=level.layout.size)
-        text = level_text(bands, level.mask.path, level.place, overviews, own, grid, layer.metadata)
-        view.write_text(pad_view(text, own.size) if layer.codec == "webp" else text, encoding="utf-8")
-    options: dict[str, Any] = {"tiled": "YES", "blockxsize": TILE, "blockysize": TILE, "interleave": "PIXEL"}
-    options |= {"photometric": "RGB" if layout.is_rgb else "MINISBLACK", "alpha": "UNSPECIFIED"}
-    options |= {"copy_src_overviews": "YES", "bigtiff": "YES" if _may_be_big(layer, levels) else "NO"}
-    if layer.codec != "none":
-        options |= {"compress": layer.codec, "num_threads": count_threads(), **CODECS[layer.codec].options}
-        options |= {} if is_lossy(layer.codec) else {"predictor": 3 if layout.dtype.kind == "f" else 2}
-    if layer.codec == "jpeg" and layout.is_rgb:
-        options["photometric"] = "YCBCR"
-    try:
-        with rasterio.Env(**_SETTINGS):
-            rasterio.shutil.copy(views[0], layer.path.absolute(), driver="GTiff", **options)
-        is_whole = _is_whole(layer.path, grid.crs, sum(level.tiles for level in levels))
-    except (CPLE_BaseError, RasterioError) as error:
-        log.debug("GDAL: %s", error)
-        is_whole = False
-    if not is_whole:
-        # GDAL keeps the system's error to itself. Where we have just written, it is lack of room.
-        raise OSError(errno.ENOSPC, "No space left on device")
-    if layer.codec == "webp":
-        restore_sizes(layer.path, [level.layout.size for level in levels])
+    def write(self, grid: Grid) -> None:
+        records = np.concatenate(self._records[::-1])
+        assert records[:, 1].all(), "a tile was never given"
+        lengths = records[:, 1:] + 8
+        is_big = lengths.sum() + _HEAD_BYTES + _LISTED_BYTES * len(records) > CLASSIC_BYTES
+        self._lay_out(grid, bool(is_big))
+        self._list_tiles(lengths, records[:, 1:])
+        with self._layer.path.open("ab") as file:
+            for offset, length in zip(records[:, 0].tolist(), lengths.sum(axis=1).tolist(), strict=True):
+                file.write(self._heap.read(offset, length))
 
+    def _put(self, level: int, number: int, pixels: Pixels | None) -> None:
+        self._records[level][number] = self._store(pixels) if pixels else self._empty
 
-def _is_whole(path: Path, crs: str, tiles: int) -> bool:
-    """rasterio raises nothing for what fails as a file is closed, so its tiles and masks are counted."""
-    try:
-        if needs_auxiliary(crs):
-            ElementTree.parse(path.with_name(path.name + AUXILIARY))
-        size = path.stat().st_size
-        with tifffile.TiffFile(path) as file:
-            return 2 * tiles == sum(
-                0 < length <= size - offset
-                for page in file.pages
-                for offset, length in zip(page.dataoffsets, page.databytecounts, strict=True)
-            )
-    except (ElementTree.ParseError, FileNotFoundError, IndexError, ValueError):
-        return False
+    def _store(self, pixels: Pixels) -> tuple[int, int, int]:
+        tile = encode_tile(self._layer.codec, self._layout, pixels, TILE)
+        mask = self._opaque if pixels.valid is None else encode_mask(pixels.valid, TILE)
+        frames = (part for one in (tile, mask) for part in (struct.pack("<I", len(one)), one, one[-4:]))
+        return self._heap.append(b"".join(frames))[0], len(tile), len(mask)
 
+    def _lay_out(self, grid: Grid, is_big: bool) -> None:
+        """Have rasterio write all but the tiles."""
+        layer, path = self._layer, self._layer.path.absolute()
+        views = [path.with_name(f"{number}.vrt") for number in range(len(self._counts))]
+        for number, (across, down) in enumerate(self._counts):
+            model = self._layout._replace(size=(across * _MODEL_TILE, down * _MODEL_TILE))
+            text = blank_text(model, layer.metadata, *((None, []) if number else (grid, views[1:])))
+            views[number].write_text(text, encoding="utf-8")
+        options = describe_codec(layer.codec, self._layout) | {"bigtiff": "YES" if is_big else "NO"}
+        options |= {"tiled": "YES", "blockxsize": _MODEL_TILE, "blockysize": _MODEL_TILE, "sparse_ok": "YES"}
+        options |= {"interleave": "PIXEL", "alpha": "UNSPECIFIED", "copy_src_overviews": "YES"}
+        try:
+            with rasterio.Env(**_SETTINGS):
+                rasterio.shutil.copy(views[0], path, driver="GTiff", **options)
+            # rasterio raises nothing for what fails as a file is closed.
+            if needs_auxiliary(grid.crs):
+                ElementTree.parse(path.with_name(path.name + AUXILIARY))
+            with tifffile.TiffFile(path) as file:
+                tiles = sum(len(page.dataoffsets) for page in file.pages)
+        except (
+            CPLE_BaseError,
+            RasterioError,
+            ElementTree.ParseError,
+            FileNotFoundError,
+            ValueError,
+        ) as error:
+            log.debug("GDAL: %s", error)
+            tiles = 0
+        if tiles != 2 * sum(map(len, self._records)):
+            # GDAL keeps the system's error to itself. Where we have just written, it is lack of room.
+            raise OSError(errno.ENOSPC, "No space left on device")
 
-def _may_be_big(layer: Layer, levels: Sequence[Level]) -> bool:
-    """The kind of TIFF must be chosen before it is known how well the pixels compress."""
-    codec, plain = CODECS[layer.codec], TILE**2 * layer.layout.bands * layer.layout.dtype.itemsize
-    tiles, filled = sum(level.tiles for level in levels), sum(level.filled_tiles for level in levels)
-    masks = filled * TILE**2 / 8 + tiles * 256
-    return plain * (filled * codec.most + (tiles - filled) * codec.empty) + masks + 2**22 > CLASSIC_BYTES
+    def _list_tiles(self, framed: Array, lengths: Array) -> None:
+        """Give each level and its mask their true sizes, and list the tiles that will follow.
+
+        Both arrays are ``(tile, pixels or mask)``, from the smallest level. The lists are written anew,
+        since the model's have too few bits.
+        """
+        with tifffile.TiffFile(self._layer.path) as file:
+            pages, form = [page.aspage() for page in file.pages], file.tiff
+        counts, word = [len(own) for own in self._records], np.dtype(f"{form.byteorder}u{form.offsetsize}")
+        with self._layer.path.open("r+b") as head:
+            end = -(-head.seek(0, os.SEEK_END) // 8) * 8
+            first = end + sum(4 * count * word.itemsize for count in counts if count > 1)
+            offsets = first + framed.cumsum().reshape(-1, 2) - framed + 4
+            for page in pages:
+                level = counts.index(len(page.dataoffsets))
+                own = slice(sum(counts[level + 1 :]), sum(counts[level:])), int(page.is_mask)
+                height, width = self._layout.window(level).shape
+                sizes = {"ImageWidth": width, "ImageLength": height, "TileWidth": TILE, "TileLength": TILE}
+                for name, values in (
+                    sizes | {"TileOffsets": offsets[own], "TileByteCounts": lengths[own]}
+                ).items():
+                    kind = word if name not in sizes else np.dtype(f"{form.byteorder}u4")
+                    field = (listed := np.asarray(values, kind)).tobytes()
+                    if listed.size > 1:
+                        head.seek(end)
+                        field, end = struct.pack(form.offsetformat, end), end + head.write(field)
+                    head.seek(page.tags[name].offset + 2)
+                    head.write(struct.pack(f"{form.byteorder}H", _TIFF_TYPES[kind.itemsize]))
+                    head.write(
+                        struct.pack(form.offsetformat, listed.size) + field.ljust(word.itemsize, b"\0")
+                    )
+            head.truncate(first)

@@ -16,7 +16,8 @@ import numpy as np
 from pano_ops.arrays import Window
 from pano_ops.errors import suppress_errors
 from pano_ops.geodesy import heights as heights_
-from pano_ops.io.maps.cog import Layer, require_codec, write_cogs
+from pano_ops.io.maps.codecs import require_codec
+from pano_ops.io.maps.cog import Layer, write_cogs
 from pano_ops.io.maps.write import claim_map, is_zarr
 from pano_ops.io.outputs.output import STAMP_KEY
 from pano_ops.io.paths import PathLike, located
@@ -172,7 +173,7 @@ def write_planes(
             layers.append(
                 Layer(staged, layout.meaning([meaning]), compress.lower(), tags, bands=slice(band, band + 1))
             )
-        write_cogs(_declaring(grid, datum), layers, feed, (0, 0), f"Writing {next(iter(files)).name}")
+        write_cogs(_declaring(grid, datum), layers, feed, f"Writing {next(iter(files)).name}")
 
 
 def _declaring(grid: Grid, datum: str | None) -> Grid:

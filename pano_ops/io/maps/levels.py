@@ -1,174 +1,132 @@
-"""A map's levels while it is being made: uncompressed tiles on disk, each level made from the one below."""
+"""Cuts a map's windows into the tiles of each level as they arrive, in any order and on any thread.
 
-import json
-import math
-import os
-from contextlib import suppress
-from pathlib import Path
+A tile is passed on, and halved into the next level, as soon as its last pixel has come. So only strips
+along the edge of the finished ground wait.
+"""
+
+import pickle
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from pano_ops.arrays import Array, Mask, Window
+from pano_ops.arrays import Array, Mask, Pixels, Window
+from pano_ops.io.maps.heap import Heap
 from pano_ops.mosaic.tile import blank
 from pano_ops.raster.overviews import halve
 from pano_ops.raster.pyramid import Layout
 
 TILE = 512
-_EMPTY, _PARTIAL, _WHOLE = range(3)
-_OPAQUE = np.uint8(255)
-SPREAD_PX = 32  # JPEG and WebP code squares of 16 px, and smooth each into the next
+MOST_WAITING_BYTES = 96 * 2**20  # in one level's memory; the strips of a very wide map wait on disk
+
+TileSink = Callable[[int, int, Pixels | None], None]  # a level, a tile's number in it, and None if empty
 
 
-class _Plane:
-    """A zarr array, which GDAL reads and any thread writes with no lock. A missing tile holds ``fill``."""
+@dataclass
+class _Unfinished:
+    """``missing`` counts pixels. Strips that show nothing are not kept."""
 
-    def __init__(self, path: Path, shape: tuple[int, int], fill: np.generic) -> None:
-        self.path, self._fill = path, fill
-        about = {"zarr_format": 2, "shape": shape, "chunks": (TILE, TILE), "dtype": fill.dtype.str}
-        about |= {"compressor": None, "filters": None, "order": "C"}
-        about["fill_value"] = "NaN" if np.isnan(fill) else int(fill)
-        path.mkdir()
-        (path / ".zarray").write_text(json.dumps(about))
-        with open(path / "zeros", "wb") as file:
-            file.truncate(TILE**2 * fill.itemsize)
+    missing: int
+    strips: list[tuple[Window, Callable[[], Pixels]]] = field(default_factory=list)
+    held_bytes: int = 0
 
-    def write(self, tile: Window, values: Array | None) -> None:
-        """None is all zeros. Such tiles are links to one file, so that reading them fills no cache."""
-        with suppress(OSError):  # where links cannot be made
-            if values is None:
-                return os.link(self.path / "zeros", self._file(tile))
-        with open(self._file(tile), "wb") as file:
-            if values is None:
-                file.truncate(TILE**2 * self._fill.itemsize)
-            elif values.shape == (TILE, TILE):
-                file.write(np.ascontiguousarray(values, self._fill.dtype).data)
-            else:
-                padded = np.full((TILE, TILE), self._fill)
-                padded[tile.top % TILE :, tile.left % TILE :][: len(values), : values.shape[1]] = values
-                file.write(padded.data)
 
-    def rewrite(self, tile: Window, values: Array) -> None:
-        """In one step, since other threads are reading it."""
-        padded = np.full((TILE, TILE), self._fill)
-        padded[tile.top % TILE :, tile.left % TILE :][: len(values), : values.shape[1]] = values
-        padded.tofile(new := f"{self._file(tile)}.new")
-        os.replace(new, self._file(tile))
-
-    def read(self, part: Window) -> Array:
-        """Within one tile."""
-        rows = np.empty((part.shape[0], TILE), self._fill.dtype)
-        with open(self._file(part), "rb") as file:
-            file.seek(part.top % TILE * rows[0].nbytes)
-            file.readinto(rows.data)
-        return rows[:, part.left % TILE :][:, : part.shape[1]]
-
-    def _file(self, tile: Window) -> str:
-        return f"{self.path}/{tile.top // TILE}.{tile.left // TILE}"
+def count_tiles(layout: Layout) -> list[tuple[int, int]]:
+    """Return the tiles across and down each level, of which the last has one."""
+    levels = 1 + ((max(layout.size) - 1) // TILE).bit_length()
+    return [(-(-own.right // TILE), -(-own.bottom // TILE)) for own in map(layout.window, range(levels))]
 
 
 class Level:
-    """Empty tiles are left out of ``bands``, and wholly valid ones out of ``mask``.
+    """One level and, through it, all the smaller ones. Labels are picked for those, and not averaged."""
 
-    The level lies at ``place`` in those, so that tiles which count from ``corner`` fill whole files.
-    """
-
-    def __init__(self, folder: Path, layout: Layout, number: int, corner: tuple[int, int]) -> None:
-        self.window = layout.window(number)
-        self.place = self.window.moved(corner[0] % TILE, corner[1] % TILE)
-        self.layout, shape = (
-            layout._replace(size=self.window.shape[::-1]),
-            (self.place.bottom, self.place.right),
+    def __init__(self, layout: Layout, is_labels: bool, sink: TileSink, heap: Heap, number: int = 0) -> None:
+        self._layout, self._is_labels, self._sink, self._heap = layout, is_labels, sink, heap
+        self._number, self._whole, self._across = (
+            number,
+            layout.window(number),
+            count_tiles(layout)[number][0],
         )
-        fill = layout.dtype.type(np.nan if layout.dtype.kind == "f" else 0)
-        self.bands = [_Plane(folder / f"{number}-{band}.zarr", shape, fill) for band in range(layout.bands)]
-        self.mask = _Plane(folder / f"{number}-mask.zarr", shape, _OPAQUE)
-        self._cover = np.full([-(-side // TILE) for side in shape], _EMPTY, np.uint8)
+        is_last = max(self._whole.shape) <= TILE
+        self._next = None if is_last else Level(layout, is_labels, sink, heap, number + 1)
+        self._unfinished: dict[Window, _Unfinished] = {}
+        self._held_bytes, self._lock = 0, threading.Lock()
 
-    @property
-    def tiles(self) -> int:
-        """In the GeoTIFF."""
-        return math.prod(-(-side // TILE) for side in self.window.shape)
+    def add(self, window: Window, pixels: Pixels | None) -> None:
+        """Each pixel must come once. None shows nothing."""
+        reach = window._replace(right=window.right + 1, bottom=window.bottom + 1).overlap(self._whole)
+        for tile in (block.overlap(self._whole) for block in reach.blocks(TILE, TILE)):
+            # Halving also takes the row above and the column to the left.
+            needed = tile._replace(left=tile.left - 1, top=tile.top - 1).overlap(self._whole)
+            shared = needed.overlap(window)
+            strip = _cut(pixels, shared.within(window))
+            if shared == needed:
+                self._finish(tile, needed, [(shared, strip)] if strip else [])
+            elif done := self._keep(needed, shared, strip):
+                self._finish(tile, needed, [(place, load()) for place, load in done.strips])
 
-    @property
-    def filled_tiles(self) -> int:
-        """At the most: each of ours may touch four of the GeoTIFF's."""
-        touched = np.pad(self._cover > _EMPTY, (0, 1))
-        return min(
-            int((touched[1:, 1:] | touched[:-1, 1:] | touched[1:, :-1] | touched[:-1, :-1]).sum()), self.tiles
-        )
+    def _keep(self, needed: Window, place: Window, strip: Pixels | None) -> _Unfinished | None:
+        """Return the tile's strips once it has them all."""
+        size, load = 0, None
+        if strip and self._held_bytes > MOST_WAITING_BYTES:
+            load = partial(_load, self._heap, self._heap.append(pickle.dumps(strip)))
+        elif strip:
+            copies = strip.values.copy(), None if strip.valid is None else strip.valid.copy()
+            size, load = sum(one.nbytes for one in copies if one is not None), partial(Pixels, *copies)
+        with self._lock:
+            own = self._unfinished.setdefault(needed, _Unfinished(needed.area))
+            own.strips += [(place, load)] if load else []
+            own.missing, own.held_bytes = own.missing - place.area, own.held_bytes + size
+            self._held_bytes += size - (0 if own.missing else own.held_bytes)
+            return None if own.missing else self._unfinished.pop(needed)
 
-    def write(self, window: Window, values: Array, valid: Mask) -> None:
-        """Whole tiles, but for those that the map's edge cuts short."""
-        values, window = values.reshape(-1, *valid.shape), window.moved(*self.place[:2])
-        for block in window.blocks(TILE, TILE):
-            tile = block.overlap(window)
-            seen = valid[place := tile.within(window)]
-            cover = _WHOLE if seen.all() else _PARTIAL if seen.any() else _EMPTY
-            self._cover[tile.top // TILE, tile.left // TILE] = cover
-            if cover != _EMPTY:
-                for plane, band in zip(self.bands, values, strict=True):
-                    plane.write(tile, band[place])
-            if cover != _WHOLE:
-                self.mask.write(tile, seen * _OPAQUE if cover == _PARTIAL else None)
+    def _finish(self, tile: Window, needed: Window, strips: list[tuple[Window, Pixels]]) -> None:
+        half = Window(*(-(-edge // 2) for edge in tile))
+        around = Window(tile.left - 1, tile.top - 1, 2 * half.right, 2 * half.bottom)
+        joined = self._join(around, needed, strips) if strips else None
+        number = tile.top // TILE * self._across + tile.left // TILE
+        self._sink(self._number, number, _cut(joined, tile.within(around)))
+        if self._next:
+            self._next.add(half, joined and self._halve(joined, half))
 
-    def reduce(self, below: "Level", is_labels: bool, window: Window) -> None:
-        """Writes a window of this level, from the finished one below. Labels are picked, not averaged."""
-        values, valid = below._read(Window(*(2 * edge for edge in window)))
-        half = blank(self.layout, window.shape, False)
-        if values is None:
-            pass
-        elif is_labels:
-            half.values[:] = values[:, 1::2, 1::2]
-            half.valid[:] = True if valid is None else valid[1::2, 1::2]
+    def _join(self, around: Window, needed: Window, strips: list[tuple[Window, Pixels]]) -> Pixels:
+        valid: Mask | None = None
+        if sum(place.area for place, strip in strips if strip.valid is None) == needed.area:
+            values = np.empty((self._layout.bands, *around.shape), self._layout.dtype)
+            values[:, [0, -1]] = values[:, :, [0, -1]] = 0  # where they pass the edge; their share is none
         else:
-            kind = np.result_type(values.dtype, np.float32)
-            down = _shares(window.top, window.bottom, below.window.bottom).astype(kind)
-            across = _shares(window.left, window.right, below.window.right).astype(kind)
-            halve(values, valid, down, across, values.dtype.kind != "f", half.values, half.valid)
-        self.write(window, half.values, half.valid)
+            values, valid, _ = blank(self._layout, around.shape, False)
+        for place, strip in strips:
+            values[:, *place.within(around)] = strip.values
+            if valid is not None:
+                valid[place.within(around)] = True if strip.valid is None else strip.valid
+        return Pixels(values, valid)
 
-    def list_edges(self) -> list[Window]:
-        """Return the tiles that have gaps, and that hold pixels or lie next to one that does."""
-        from scipy.ndimage import binary_dilation
+    def _halve(self, pixels: Pixels, half: Window) -> Pixels:
+        values, valid = pixels
+        if self._is_labels:
+            return pixels.crop(slice(1, None, 2), slice(1, None, 2))
+        out, kept, _ = blank(self._layout, half.shape, False)
+        kind = np.result_type(values.dtype, np.float32)
+        down = _shares(half.top, half.bottom, self._whole.bottom).astype(kind)
+        across = _shares(half.left, half.right, self._whole.right).astype(kind)
+        gaps = None if valid is None else valid.view(np.uint8)
+        halve(values, gaps, down, across, values.dtype.kind != "f", out, kept)
+        return Pixels(out, None if valid is None else kept)
 
-        near = binary_dilation(self._cover > _EMPTY, np.ones((3, 3), bool)) & (self._cover < _WHOLE)
-        first = Window(0, 0, TILE, TILE)
-        return [
-            first.moved(col * TILE, row * TILE).overlap(self.place) for row, col in np.argwhere(near).tolist()
-        ]
 
-    def spread(self, tile: Window) -> None:
-        """Repeat the nearest pixels under the mask, where a lossy codec would mix black into the edge."""
-        from scipy.ndimage import distance_transform_edt
+def _cut(pixels: Pixels | None, place: tuple[slice, slice]) -> Pixels | None:
+    """None if that part shows nothing; and without a mask if it has no gaps."""
+    if pixels is None:
+        return None
+    values, valid = part = pixels.crop(*place)
+    return Pixels(values, None) if valid is None or valid.all() else part if valid.any() else None
 
-        around = tile.grown(SPREAD_PX)
-        values, valid = self._read(around.moved(-self.place.left, -self.place.top))
-        if values is None or valid is None or not valid[1:, 1:].any():
-            return
-        distances, nearest = distance_transform_edt(valid[1:, 1:] == 0, return_indices=True)
-        inner = tile.within(around)
-        is_near, (rows, cols) = distances[inner] <= SPREAD_PX, nearest[:, *inner]
-        for plane, band in zip(self.bands, values[:, 1:, 1:], strict=True):
-            plane.rewrite(tile, band[rows, cols] * is_near)
 
-    def _read(self, window: Window) -> tuple[Array | None, Array | None]:
-        """With one more row above and column to the left. None for no values, and for no gaps."""
-        wanted = Window(window.left - 1, window.top - 1, window.right, window.bottom).moved(*self.place[:2])
-        inner = wanted.overlap(self.place)
-        parts = [block.overlap(inner) for block in inner.blocks(TILE, TILE)]
-        covers = [self._cover[part.top // TILE, part.left // TILE] for part in parts]
-        if max(covers) == _EMPTY:
-            return None, None
-        values = np.empty((self.layout.bands, *wanted.shape), self.layout.dtype)
-        values[:, [0, -1]] = values[:, :, [0, -1]] = 0  # where they pass the edge; their share is none
-        valid = None if min(covers) == _WHOLE else np.zeros(wanted.shape, np.uint8)
-        for part, cover in zip(parts, covers, strict=True):
-            if cover != _EMPTY:
-                for plane, band in zip(self.bands, values, strict=True):
-                    band[part.within(wanted)] = plane.read(part)
-                if valid is not None:
-                    valid[part.within(wanted)] = 1 if cover == _WHOLE else self.mask.read(part) & 1
-        return values, valid
+def _load(heap: Heap, span: tuple[int, int]) -> Pixels:
+    return Pixels(*pickle.loads(heap.read(*span)))
 
 
 def _shares(start: int, stop: int, count: int) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 
 from pano_ops.arrays import Array
 from pano_ops.errors import InputError, suppress_errors, unknown
-from pano_ops.io.maps.cog import AUXILIARY, CODECS, Layer, needs_auxiliary, require_codec, write_cogs
+from pano_ops.io.maps.codecs import CODECS, require_codec
+from pano_ops.io.maps.cog import AUXILIARY, Layer, needs_auxiliary, write_cogs
 from pano_ops.io.outputs.output import STAMP_KEY, Output
 from pano_ops.io.paths import PathLike, is_file, located
 from pano_ops.io.rasters.gdal import opened
@@ -47,7 +48,7 @@ def write_mosaic(
     if "source" in mosaic:
         arrays.append(da.asarray(mosaic["source"].transpose("y", "x").data).astype(np.uint16))
         names = list(mosaic["source"].attrs.get("images", []))
-    return write_feed(output, grid, layout, names, computed(arrays, TILE), compress, (0, 0))
+    return write_feed(output, grid, layout, names, computed(arrays, TILE), compress)
 
 
 def write_plane(
@@ -59,7 +60,7 @@ def write_plane(
         [Band(description=meaning, unit=unit)]
     )
     tile = Tile(plane[None], np.isfinite(plane))
-    return write_feed(output, grid, layout, None, lambda sink, *_: sink(grid.window, tile), "deflate", (0, 0))
+    return write_feed(output, grid, layout, None, lambda sink, *_: sink(grid.window, tile), "deflate")
 
 
 def write_feed(
@@ -69,9 +70,8 @@ def write_feed(
     names: Sequence[str] | None,
     feed: Feed,
     compress: str,
-    corner: tuple[int, int],
 ) -> Path:
-    """``names`` is None without sources. ``corner`` is where the map starts in its tiles' own grid."""
+    """``names`` is None without sources."""
     layout = checked(str(output.path), grid.size, like.bands, like.dtype, like.is_rgb).meaning(
         like.each_band()
     )
@@ -90,7 +90,7 @@ def write_feed(
             legend = {f"IMAGE_{number}": name for number, name in enumerate(names, 1)}
             labels = checked(str(beside.path), grid.size, 1, np.uint16, False)
             layers.append(Layer(more.enter_context(beside.staged()), labels, "deflate", stamp | legend, True))
-        write_cogs(grid, layers, feed, corner, label)
+        write_cogs(grid, layers, feed, label)
     return output.path
 
 

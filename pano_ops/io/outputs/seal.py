@@ -7,10 +7,11 @@ place. Writers put the zeros, and ``seal`` fills them in. So a copy or an upload
 import hashlib
 import os
 import struct
-import zlib
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from pathlib import Path
+
+from isal.isal_zlib import crc32
 
 from pano_ops.io.paths import files_under, fingerprint, is_remote
 from pano_ops.runtime.threads import map_threads
@@ -107,7 +108,7 @@ def _members(store: Path) -> dict[str, Path]:
 def _store_checksum(members: dict[str, Path], stamp: str) -> int:
     names = sorted(members)
     checksums = map_threads(lambda name: _scan(members[name], stamp)[0], names)
-    return zlib.crc32(ascii(list(zip(names, checksums, strict=True))).encode())
+    return crc32(ascii(list(zip(names, checksums, strict=True))).encode())
 
 
 def _scan(file: Path, stamp: str) -> tuple[int, list[int]]:
@@ -120,9 +121,9 @@ def _scan(file: Path, stamp: str) -> tuple[int, list[int]]:
             places.append(start + at - 1 + _JOB_DIGITS)
             block = block[: at - 1] + blank + block[at - 1 + len(text) :]
         done = max(len(block) - len(blank) + 1, 0)  # a stamp may run on into the next block
-        checksum = zlib.crc32(memoryview(block)[:done], checksum)
+        checksum = crc32(memoryview(block)[:done], checksum)
         start, rest = start + done, block[done:]
-    return zlib.crc32(rest, checksum), places
+    return crc32(rest, checksum), places
 
 
 def _blocks(file: Path) -> Iterator[bytes]:
@@ -155,4 +156,4 @@ def _fill_in(file: Path, places: list[int], checksum: int) -> None:
         stream.seek(0)
         for start, end in _png_texts(head := stream.read(_BLOCK_BYTES)):
             stream.seek(end)
-            stream.write(struct.pack(">I", zlib.crc32(head[start:end])))
+            stream.write(struct.pack(">I", crc32(head[start:end])))

@@ -33,6 +33,7 @@ class Raster:
     """The file is opened anew for each read, so this value travels between threads and processes.
 
     A ``streamed`` file is too large to hold, and decodes quickly only from top to bottom.
+    One that ``is_raw`` lies uncompressed on a disk.
     ``indexes`` are the file's bands that hold data, and ``alphas`` those that hide pixels beyond its mask.
     ``fills`` are a catalogue's nodata for each of them, which hold beside the file's own.
     """
@@ -47,6 +48,7 @@ class Raster:
     has_mask: bool
     is_plain_strips: bool
     needs_sidecars: bool
+    is_raw: bool
     fills: tuple[float | None, ...] = ()
 
     @staticmethod
@@ -80,11 +82,12 @@ class Raster:
             if dataset.driver == "GTiff" and _is_cut_short(dataset, unwrap(file).stat().st_size, plain):
                 raise damaged(file)
             plain = plain and is_on_disk(file)  # elsewhere, part of a strip would be a request for each row
-            block = _best_block(dataset, layout, plain, is_on_disk(file))
+            is_raw = dataset.driver == "GTiff" and dataset.compression is None and is_on_disk(file)
+            block = _best_block(dataset, layout, plain, is_raw)
             layout = layout._replace(block=block or layout.block)
             sidecars = has_mask or dataset.driver not in _SELF_CONTAINED_DRIVERS
             return Raster(
-                file, layout, block is None, indexes, alphas, tones, nodata, has_mask, plain, sidecars
+                file, layout, block is None, indexes, alphas, tones, nodata, has_mask, plain, sidecars, is_raw
             )
 
     def with_numbers(self, numbers: Numbers) -> "Raster":
@@ -127,8 +130,9 @@ class Raster:
         return is_masked or self.nodata is not None or self.layout.dtype.kind == "f"
 
     def read(self, level: int, window: Window) -> Pixels:
-        # Direct reading takes only the wanted part of each strip.
-        settings = _NO_PLACE | {"GTIFF_DIRECT_IO": "YES" if self.is_plain_strips else "NO"}
+        # Direct reading takes only the wanted part of each strip, and a mapped file needs no call for each.
+        is_direct = "YES" if self.is_plain_strips else "NO"
+        settings = _NO_PLACE | {"GTIFF_DIRECT_IO": is_direct, "GTIFF_VIRTUAL_MEM_IO": is_direct}
         if not self.needs_sidecars:  # in object storage, each look for one is a request
             settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
         with opened(self.path, **settings) as dataset:
@@ -182,9 +186,7 @@ def _is_cut_short(dataset: Any, file_bytes: int, is_plain_strips: bool) -> bool:
     return False
 
 
-def _best_block(
-    dataset: Any, layout: Layout, is_plain_strips: bool, is_local: bool
-) -> tuple[int, int] | None:
+def _best_block(dataset: Any, layout: Layout, is_plain_strips: bool, is_raw: bool) -> tuple[int, int] | None:
     """Whole blocks of the file, a few megabytes together; None if it has none that are small."""
     (width, height), (rows, cols) = layout.size, dataset.block_shapes[0]
     pixel_bytes = layout.bands * layout.dtype.itemsize
@@ -194,7 +196,6 @@ def _best_block(
         if one_piece:
             return (height, width) if width * height * pixel_bytes <= _WHOLE_BYTES else None
     # Where there is nothing to decode or fetch, opening the file costs as much as reading a megabyte.
-    is_raw = dataset.driver == "GTiff" and dataset.compression is None and is_local
     side = 2 * _BLOCK_SIDE if is_raw and pixel_bytes <= 2 else _BLOCK_SIDE
     if is_plain_strips or dataset.driver == "VRT":
         return side, side

@@ -62,26 +62,18 @@ def vrt_text(
     return _text(root)
 
 
-def level_text(
-    bands: Sequence[Path],
-    mask: Path,
-    place: Window,
-    overviews: Sequence[Path],
-    layout: Layout,
-    grid: Grid,
-    metadata: Mapping[str, str],
+def blank_text(
+    layout: Layout, metadata: Mapping[str, str], grid: Grid | None, overviews: Sequence[Path]
 ) -> str:
-    """One level of the map on ``grid``, from a ``place`` in files that lie beside the VRT."""
-    root = _root(layout.size, {"": metadata}, grid if layout.size == grid.size else None)
-    whole = layout.window(0)
+    """A map with a mask and no pixels. Its ``overviews`` lie beside the VRT."""
+    root = _root(layout.size, {"": metadata}, grid)
     nodata = math.nan if layout.dtype.kind == "f" else None
-    for index, (file, meaning) in enumerate(zip(bands, layout.each_band(), strict=True), 1):
+    for index, meaning in enumerate(layout.each_band(), 1):
         colour = meaning.colour or ("gray" if index == 1 else "undefined")
         band = _add_band(root, index, layout.dtype.name, meaning._replace(colour=colour), nodata)
-        _add_rectangles(_add_source(band, "SimpleSource", f"./{file.name}", 1), place, whole)
         for overview in overviews:
             _add_source(band, "Overview", f"./{overview.name}", index)
-    _add_rectangles(_add_source(_add_mask(root), "SimpleSource", f"./{mask.name}", 1), place, whole)
+    _add_mask(root)
     return _text(root)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pano_ops.block.context import Context
-from pano_ops.io.maps.cog import require_codec
+from pano_ops.io.maps.codecs import require_codec
 from pano_ops.io.maps.heights import beside, layer_files
 from pano_ops.io.maps.write import claim_map
 from pano_ops.io.outputs.output import spare_inputs

@@ -1,5 +1,6 @@
-"""A frame's store in a job: joined from its pieces, or copied from one image."""
+"""A frame's store in a job: joined from its pieces, copied from one image, or only its overviews."""
 
+from enum import Enum
 from functools import partial
 from pathlib import Path
 
@@ -10,11 +11,23 @@ from pano_ops.block.frame import Frame
 from pano_ops.block.scan import Scan
 from pano_ops.errors import InputError, suppress_errors
 from pano_ops.io.images.open import open_image
-from pano_ops.io.paths import exists, is_folder, located
+from pano_ops.io.outputs.hrefs import href
+from pano_ops.io.outputs.output import Output
+from pano_ops.io.paths import exists, is_folder, is_remote, located
 from pano_ops.io.rasters.raster import Raster
 from pano_ops.io.rasters.sidecars import input_fingerprint
-from pano_ops.io.stores.image_store import Store
+from pano_ops.io.stores.image_store import read_stamp
+from pano_ops.io.stores.overview_store import FIRST_LEVEL, open_store, stays_in_place, write_overviews
 from pano_ops.pipeline.ingest.store import ingest_image
+
+_OVERVIEWS = ".overviews.zarr"
+
+
+class Kept(Enum):
+    """Each value is its share of the frame's pixels."""
+
+    WHOLE = 4 / 3
+    OVERVIEWS = 4 / 3 / 4**FIRST_LEVEL
 
 
 def scan_of(context: Context, frame: Frame) -> Scan:
@@ -24,10 +37,29 @@ def scan_of(context: Context, frame: Frame) -> Scan:
     image = str(frame.image)
     stamp = " ".join(input_fingerprint(file) for file in frame.pieces or (image,))
     key = key_of("pixels", frame.name, stamp, context.nodata, bool(frame.pieces), *frame.numbers)
-    is_stored = frame.pieces or _needs_numbers(frame) or (context.ingest and not is_folder(located(image)))
-    return Scan(
-        frame, stamp, key, context.frames_folder / f"{frame.name}-{key[-12:]}.zarr" if is_stored else None
-    )
+    if not (kept := choose_kept(context, frame)):
+        return Scan(frame, stamp, key)
+    ending = f"{key[-12:]}.zarr"
+    if kept is Kept.OVERVIEWS:  # the store records the way to its scan, so another way needs another store
+        ending = key_of(key, href(located(image), context.frames_folder))[-12:] + _OVERVIEWS
+    return Scan(frame, stamp, key, context.frames_folder / f"{frame.name}-{ending}")
+
+
+def choose_kept(context: Context, frame: Frame) -> Kept | None:
+    """Return what the job stores of a frame, if anything."""
+    if frame.pieces or _needs_numbers(frame):
+        return Kept.WHOLE
+    if context.ingest is False or is_folder(located(image := str(frame.image))):
+        return None
+    return Kept.OVERVIEWS if context.ingest is None and _stays_in_place(context, image) else Kept.WHOLE
+
+
+def _stays_in_place(context: Context, image: str) -> bool:
+    # Workers that share only a bucket could not follow the way from there to a disk.
+    if not is_remote(context.frames_folder) and not is_remote(located(image)):
+        with suppress_errors():
+            return stays_in_place(Raster.open(image))
+    return False
 
 
 def has_store(scan: Scan) -> bool:
@@ -55,6 +87,13 @@ def make_store(context: Context, scan: Scan) -> None:
 
     def make(store: Path, overwrite: bool) -> None:
         try:
+            if store.name.endswith(_OVERVIEWS):
+                raster, output = (
+                    Raster.open(str(frame.image), context.nodata),
+                    Output.claim(store, overwrite, None, read_stamp),
+                )
+                with output.staged() as staged:
+                    return write_overviews(raster, context.nodata, store, staged, output.stamp)
             files = frame.pieces or [str(frame.image)]
             ingest_image(files, store, bool(frame.pieces), context.nodata, overwrite, numbers=frame.numbers)
         except InputError:
@@ -69,5 +108,5 @@ def make_store(context: Context, scan: Scan) -> None:
 
 def _is_whole(store: Path) -> bool:
     with suppress_errors():
-        return bool(Store.open(store))
+        return bool(open_store(store))
     return False

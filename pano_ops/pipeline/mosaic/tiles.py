@@ -96,7 +96,7 @@ def load_seamlines(tile: Part) -> dict[int, Any]:
     """Return the polygon that each frame gave to a saved tile, by its number."""
     import shapely
 
-    own = tile.context.cache.load_arrays(_key_tile(tile))
+    own = tile.context.cache.load_arrays(_key_tile(tile), "seamline")
     numbers = {f"seamline {at}": number for at, number in enumerate(tile.frames, 1)}
     return {number: shapely.from_wkb(own[name].tobytes()) for name, number in numbers.items() if name in own}
 

@@ -79,9 +79,17 @@ def match_ties(
 
 
 def _observe(shots: Sequence[Shot], overlap: Overlap, search_px: float) -> list[list[Observation]]:
+    crs, places = overlap.crs, overlap.places
+    jacobians = {shot.name: shot.jacobian(crs, places) for shot in compress(shots, overlap.seen.any(axis=0))}
     return [
-        observe_place(list(compress(shots, seen)), overlap.crs, place, search_px)
-        for place, seen in zip(overlap.places, overlap.seen, strict=True)
+        observe_place(
+            list(compress(shots, seen)),
+            crs,
+            place,
+            {name: own[at] for name, own in jacobians.items()},
+            search_px,
+        )
+        for at, (place, seen) in enumerate(zip(places, overlap.seen, strict=True))
     ]
 
 

@@ -1,7 +1,7 @@
 """Finds one place on the ground in every image that sees it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ _SEARCH_AFTER_COARSER = 4  # in pixels of the coarser round
 
 
 class Observation(NamedTuple):
-    """``residual`` is the pixel less the camera's prediction, and ``jacobian`` is as from `Shot.slopes`."""
+    """``residual`` is the pixel less the camera's prediction, and ``jacobian`` is as from `Shot.jacobian`."""
 
     name: str
     pixel: Floats
@@ -68,9 +68,10 @@ class _Locality:
         return patches.detail(grey(view, "cubic"))
 
 
-def observe_place(shots: Sequence[Shot], crs: str, place: Floats, search_px: float) -> list[Observation]:
+def observe_place(
+    shots: Sequence[Shot], crs: str, place: Floats, jacobian: Mapping[str, Floats], search_px: float
+) -> list[Observation]:
     """Of some texture near a place: none, or the first shot's and then those that match it."""
-    jacobian = {shot.name: shot.jacobian(crs, place[None])[0] for shot in shots}
     first, *others = shots
     others = [shot for shot in others if np.isfinite(jacobian[shot.name]).all()]
     if not (others and np.isfinite(jacobian[first.name]).all()):

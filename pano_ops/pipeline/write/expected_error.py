@@ -21,6 +21,7 @@ from pano_ops.orientation.uncertainty import lattice
 from pano_ops.pipeline.mosaic.part import Part
 from pano_ops.runtime.executor import FRAMES_TOGETHER
 from pano_ops.runtime.retries import retry
+from pano_ops.runtime.threads import map_threads
 from pano_ops.surfaces.grid import Grid
 
 _LONGEST_SIDE = 1024
@@ -65,13 +66,19 @@ def write_errors(
     Each camera comes with the map's ground, if that may not be the one that it was fitted on.
     """
     coarse = grid.zoomed(math.ceil(max(grid.size) / _LONGEST_SIDE))
-    plane, is_stated = np.full(coarse.window.shape, np.nan, np.float32), False
-    for given, ground in cameras:
-        if stated := report_of(given).get("expected_error"):
-            metres = restate_error(given, stated, ground) if ground else np.array(stated["lattice_m"], float)
-            _draw(plane, coarse, as_camera(given), metres, stated["level_m"])
-            is_stated = True
-    return write_plane(plane, coarse, "expected error, 95%", "m", path, overwrite, job) if is_stated else None
+    plane = np.full(coarse.window.shape, np.nan, np.float32)
+
+    def draw(given: CameraLike, ground: Ground | None) -> tuple[Window, Array] | None:
+        if not (stated := report_of(given).get("expected_error")):
+            return None
+        metres = restate_error(given, stated, ground) if ground else np.array(stated["lattice_m"], float)
+        return _draw(coarse, as_camera(given), metres, stated["level_m"])
+
+    drawn = list(filter(None, map_threads(lambda pair: draw(*pair), cameras)))
+    for window, own in drawn:
+        if window.area:
+            np.fmax(part := plane[window.within(coarse.window)], own, out=part)
+    return write_plane(plane, coarse, "expected error, 95%", "m", path, overwrite, job) if drawn else None
 
 
 def _stamp_error(fit: CameraLike) -> str | None:
@@ -79,20 +86,21 @@ def _stamp_error(fit: CameraLike) -> str | None:
     return key_of("error", stated, recorded_control(fit).tolist()) if stated else None
 
 
-def _draw(plane: Array, grid: Grid, camera: Camera, metres: Floats, level_m: float) -> None:
+def _draw(grid: Grid, camera: Camera, metres: Floats, level_m: float) -> tuple[Window, Array]:
     from scipy.ndimage import map_coordinates
 
     frame = camera.frame
     nodes = frame.on_level(*camera.pixel_to_ray(lattice(camera.size)), level_m)
     cols, rows = grid.to_pixel(frame.crs, *frame.to_crs(frame.crs, nodes[np.isfinite(metres)])[:2])
     window = Window.around(cols, rows, 1).overlap(grid.window)
+    plane = np.full(window.shape, np.nan, np.float32)
     if not window.area:
-        return
+        return window, plane
     x, y = grid.to_map(*(np.mgrid[window.top : window.bottom, window.left : window.right][::-1] + 0.5))
     shares = camera.world_to_pixel(frame.from_crs(grid.crs, x, y, level_m)) / camera.size
     # A cell counts if any of it may be in the picture, so that the raster covers the map's edge too.
     slack = np.nan_to_num(sum(np.abs(np.gradient(shares, axis=a)) for a in (0, 1) if shares.shape[a] > 1))
     inside = (np.abs(shares - 0.5) <= 0.5 + slack).all(axis=-1)
     where = (np.clip(shares[inside], 0, 1)[:, ::-1] * np.subtract(metres.shape, 1)).T
-    part = plane[window.within(grid.window)]
-    part[inside] = np.fmax(part[inside], map_coordinates(metres, where, order=1))
+    plane[inside] = map_coordinates(metres, where, order=1)
+    return window, plane

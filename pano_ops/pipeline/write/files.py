@@ -26,7 +26,7 @@ def write_part(part: Part, painter: Painter, names: Sequence[str], path: Path, c
     output = claim_map(path, compress, part.context.overwrite, part.context.identity)
     feed = streamed(painter, part.window, TILE, from_corner=is_zarr(path))
     legend = names if part.canvas.style.sources else None
-    return write_feed(output, part.grid, part.layout, legend, feed, compress, part.window[:2])
+    return write_feed(output, part.grid, part.layout, legend, feed, compress)
 
 
 def write_named_sheets(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from pano_ops.block.context import Context
 from pano_ops.errors import InputError
-from pano_ops.io.maps.cog import is_lossy, require_codec
+from pano_ops.io.maps.codecs import is_lossy, require_codec
 from pano_ops.io.maps.sheet_index import claim_index
 from pano_ops.io.maps.write import claim_map, is_zarr
 from pano_ops.io.outputs.output import spare_inputs
