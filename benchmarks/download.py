@@ -6,7 +6,6 @@ GDAL only turns the pieces into four Cloud-Optimized GeoTIFFs, which is the leas
 import argparse
 import json
 import os
-import shlex
 import shutil
 import tempfile
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 import rasterio
 from pyproj import Transformer
 
-from benchmarks.timing import PANO, Command, Goals, gdal, side_by_side, timed
+from benchmarks.timing import PANO, Command, Goals, convert_to_cogs, estimate_seconds, side_by_side, timed
 from pano_ops.arrays import Array, Floats, Window
 from pano_ops.io.cameras.own import read_fit
 from pano_ops.simulate.delivery import write_pieces
@@ -41,16 +40,17 @@ def main() -> None:
         os.environ["PREFECT_HOME"] = str(folder / "prefect")
         if not (folder / "job.yaml").exists():
             _write_inputs(folder)
+        pieces, estimate_s = list(folder.glob(f"{_ID}_?.tif")), estimate_seconds(folder / "job.yaml")
         commands: dict[str, Command] = {
             "pano run": [PANO, "run", folder / "job.yaml"],
-            "gdal_translate": _converting(folder),
+            "gdal_translate": convert_to_cogs(pieces, folder / "cogs"),
         }
         timed(commands["pano run"])  # makes Prefect's database, and may compile
         costs = side_by_side(
             commands, arguments.runs, {"pano run": folder / "out", "gdal_translate": folder / "cogs"}
         )
         shutil.rmtree(folder / "cogs")
-        costs["  at level 1"] = timed(_converting(folder, "-co", "LEVEL=1"))
+        costs["  at level 1"] = timed(convert_to_cogs(pieces, folder / "cogs", "-co", "LEVEL=1"))
         cost = costs["pano run"]
         print(f"The verdict is {read_fit(folder / f'out/frames/{_ID}.camera.json')['verdict']}")
         for name, own in costs.items():
@@ -58,18 +58,11 @@ def main() -> None:
         for part in (f"{_ID}_?.tif", "out/frames/**/*", "out/work/**/*", "out/mosaic.tif"):
             print(f"{part:24}{sum(file.stat().st_size for file in folder.glob(part)) / 1e6:6.0f} MB")
         goals = Goals()
-        goals.at_most("Our time over GDAL's", cost.seconds / costs["gdal_translate"].seconds, 1.3)
+        goals.at_most("Our time over GDAL's", cost.seconds / costs["gdal_translate"].seconds, 1)
+        goals.near("pano plan's estimate over the time", estimate_s / cost.seconds, 2)
         goals.at_most("Memory, MB", cost.peak_mb, 2000)
         goals.at_most("95th percentile of patch shifts, m", _from_truth_m(folder), 1)
     goals.settle()
-
-
-def _converting(folder: Path, *options: str) -> Command:
-    convert = [*gdal("gdal_translate"), "-of", "COG", "-co", "COMPRESS=DEFLATE", "-co", "NUM_THREADS=2"]
-    steps: list[Command] = [["mkdir", folder / "cogs"]]
-    pieces = sorted(folder.glob(f"{_ID}_?.tif"))
-    steps += [[*convert, *options, piece, folder / "cogs" / piece.name] for piece in pieces]
-    return ["sh", "-c", " && ".join(shlex.join(map(str, step)) for step in steps)]
 
 
 def _hills(x: Floats, y: Floats) -> Floats:

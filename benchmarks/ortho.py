@@ -20,7 +20,7 @@ _COG = ("COMPRESS=ZSTD", "LEVEL=1", "PREDICTOR=YES", "NUM_THREADS=2", "RESAMPLIN
 _AS_COG = ["-of", "COG", *(word for option in _COG for word in ("-co", option))]
 # gdalwarp runs with the COG driver's defaults, and with our codec, which is its fastest.
 _GOALS = [
-    ("rpc", "gdalwarp", 12),
+    ("rpc", "gdalwarp", 8),
     ("rpc", "gdalwarp zstd", 4),
     ("rpc", "oty rpc", 20),
     ("frame", "oty frame", 3.5),

@@ -24,7 +24,6 @@ _NEEDED_LATER = (
     "scipy.sparse.linalg",
     "scipy.fft",
     "shapely",
-    "xarray",
     "pyogrio",
     "pystac",
 )

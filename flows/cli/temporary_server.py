@@ -44,6 +44,7 @@ class TemporaryServer:
 
     def is_starting(self) -> bool:
         """Whether it has yet to answer. Windows cannot ask a pipe, and says no."""
+        assert self._process.stdout
         with suppress(OSError):
             return not select.select([self._process.stdout], [], [], 0)[0]
         return False

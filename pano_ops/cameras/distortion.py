@@ -22,12 +22,16 @@ class Brown(NamedTuple):
         if self._is_none:
             return x, y, np.isfinite(r2)
         radial = self._radial(r2)
-        xx, xy, yy = self._stretch(x, y, r2, radial)
-        fold = _first_fold(*(float(k.mean() if isinstance(k, np.ndarray) else k) for k in self[:4]))
+        if self._is_mild(float(np.fmax.reduce(r2, axis=None, initial=0))):
+            is_unfolded = np.isfinite(r2)
+        else:
+            xx, xy, yy = self._stretch(x, y, r2, radial)
+            fold = _first_fold(*(float(np.mean(term)) for term in self[:4]))
+            is_unfolded = (r2 < fold) & (xx * yy > xy * xy) & (xx > 0)
         return (
             x * radial + 2 * self.p1 * x * y + self.p2 * (r2 + 2 * x * x),
             y * radial + 2 * self.p2 * x * y + self.p1 * (r2 + 2 * y * y),
-            (r2 < fold) & (xx * yy > xy * xy) & (xx > 0),
+            is_unfolded,
         )
 
     def remove(self, wanted_x: Floats, wanted_y: Floats) -> tuple[Floats, Floats]:
@@ -57,6 +61,13 @@ class Brown(NamedTuple):
     @property
     def _is_none(self) -> bool:
         return not any(term.any() if isinstance(term, np.ndarray) else term for term in self)
+
+    def _is_mild(self, r2: float) -> bool:
+        """Whether, out to this squared radius, the Jacobian is too near the identity for any fold."""
+        k1, k2, k3, k4, p1, p2 = (
+            float(np.abs(k).max() if isinstance(k, np.ndarray) else abs(k)) for k in self
+        )
+        return r2 * (3 * k1 + r2 * (5 * k2 + r2 * (7 * k3 + r2 * 9 * k4))) + 8 * (p1 + p2) * r2**0.5 < 0.9
 
     def _radial(self, r2: Floats) -> Floats:
         return 1 + r2 * (self.k1 + r2 * (self.k2 + r2 * (self.k3 + r2 * self.k4)))

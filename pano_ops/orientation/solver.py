@@ -20,6 +20,7 @@ CLEAR_EVIDENCE = 4.0  # for one model over another, in `Solution.neg_log_evidenc
 _FIXED_PIXEL_SHARE = 1e-3  # a fixed image coordinate is held this much tighter than the others
 _UNSEEN_SIGMAS = 1e7  # the price of a point that its camera cannot see
 _BEND_PROBE = 0.1
+_MOST_STALLED = 3
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,9 @@ def solve(
     first_points = network.points if network.first_points is None else network.first_points
     state = problem.evaluate(network.values(), np.where(problem.movable, first_points, network.points))
     damping, system = 1e-6, problem.linearised(state)
+    stalled = 0
     for _ in range(most_steps):
-        for _ in range(12):
+        for refused in range(12):  # noqa: B007
             trial = problem.step(system, state, damping)
             if trial.cost < state.cost:
                 break
@@ -85,7 +87,10 @@ def solve(
             break
         gain, state = state.cost - trial.cost, trial
         # Heavy damping also makes steps small, so a small gain only counts without it.
-        is_done = gain < tolerance * max(state.cost / len(network.pixels), 1) and damping < 1e-9
+        is_small = gain < tolerance * max(state.cost / len(network.pixels), 1)
+        stalled = stalled + 1 if is_small and refused else 0
+        # A robust search only prepares for another, so it may also end where bolder steps keep failing.
+        is_done = (is_small and damping < 1e-9) or (bool(robust_sigmas) and stalled >= _MOST_STALLED)
         # The last step may run far along a valley, and a covariance from before it misleads tenfold.
         if not (is_done and robust_sigmas):
             system = problem.linearised(state)

@@ -44,9 +44,7 @@ def level_under(camera: Camera, terrain: Terrain) -> float:
 
 def ground_pixel_m(camera: Camera, level_m: float) -> float:
     """The median side of a pixel on the ground."""
-    here, right, down = (
-        on_level(camera, camera._within(_SHARES) + step, level_m) for step in ((0, 0), (1, 0), (0, 1))
-    )
+    here, right, down = on_level(camera, camera._within(_SHARES) + np.eye(3, 2, -1)[:, None, None], level_m)
     return math.sqrt(np.median(np.linalg.norm(_seen(np.cross(right - here, down - here)), axis=1)))
 
 

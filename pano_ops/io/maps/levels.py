@@ -8,7 +8,8 @@ import pickle
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -110,8 +111,8 @@ class Level:
             return pixels.crop(slice(1, None, 2), slice(1, None, 2))
         out, kept, _ = blank(self._layout, half.shape, False)
         kind = np.result_type(values.dtype, np.float32)
-        down = _shares(half.top, half.bottom, self._whole.bottom).astype(kind)
-        across = _shares(half.left, half.right, self._whole.right).astype(kind)
+        down = _shares(half.top, half.bottom, self._whole.bottom, kind)
+        across = _shares(half.left, half.right, self._whole.right, kind)
         gaps = None if valid is None else valid.view(np.uint8)
         halve(values, gaps, down, across, values.dtype.kind != "f", out, kept)
         return Pixels(out, None if valid is None else kept)
@@ -129,11 +130,12 @@ def _load(heap: Heap, span: tuple[int, int]) -> Pixels:
     return Pixels(*pickle.loads(heap.read(*span)))
 
 
-def _shares(start: int, stop: int, count: int) -> Array:
+@lru_cache(maxsize=2048)
+def _shares(start: int, stop: int, count: int, kind: np.dtype[Any]) -> Array:
     """``(3, pixel)``: the shares in overview pixel ``j`` of ``2j - 1`` to ``2j + 1``, of ``count`` below.
 
     GDAL stretches an overview over the map's extent, so of an odd count each spans a little under two.
     """
     edges = np.arange(start, stop + 1) * (count % 2) / -(-count // 2)
     shares = np.array([edges[:-1], np.ones(stop - start), 1 - edges[1:]])
-    return shares / shares.sum(axis=0)
+    return np.asarray(shares / shares.sum(axis=0), kind)

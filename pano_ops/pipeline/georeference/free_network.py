@@ -7,16 +7,14 @@ from functools import cached_property, partial
 
 import cv2
 import numpy as np
-import xarray as xr
 from affine import Affine
 from scipy.spatial import KDTree
 
-from pano_ops.arrays import Array, Floats, Window, stack
+from pano_ops.arrays import Array, Floats, Pixels, Window, stack
 from pano_ops.block.block import Pair
 from pano_ops.cameras import Camera
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import MapFrame
-from pano_ops.io.images.open import open_image
 from pano_ops.orientation.adjustment import adjust_bundle
 from pano_ops.orientation.bundle import Bundle, Member
 from pano_ops.pipeline.georeference.datum import Datum
@@ -24,7 +22,7 @@ from pano_ops.pipeline.georeference.poses import TiedFrame
 from pano_ops.pipeline.rectify import ground_pixel_m, on_level, rectified
 from pano_ops.pipeline.tie.tracks import join_tracks
 from pano_ops.raster.grey import blurred
-from pano_ops.raster.pyramid import Pyramid
+from pano_ops.raster.pyramid import Layout, Pyramid, checked
 from pano_ops.runtime.threads import map_threads
 from pano_ops.surfaces.grid import Grid
 from pano_ops.surfaces.terrain import DemTerrain, FlatTerrain
@@ -78,8 +76,8 @@ class FreeNetwork:
             part = window.within(self.grid.window)
             takes = np.isfinite(tones) & (gaps < nearest[part])
             plane[part][takes], nearest[part][takes] = tones[takes], gaps[takes]
-        image = xr.Dataset({"image": (("y", "x"), plane), "valid": (("y", "x"), np.isfinite(nearest))})
-        return Pyramid(open_image(image))
+        layout = checked(name := "the group's picture", self.grid.size, 1, plane.dtype, False)
+        return Pyramid(_Picture(name, layout, Pixels(plane[None], np.isfinite(nearest))))
 
     def to_frames(self, pixels: Floats) -> tuple[Array, Floats]:
         """Return the number of the frame that gave each pixel of the picture, or -1; and its pixel there."""
@@ -118,6 +116,18 @@ class FreeNetwork:
         tones /= np.maximum(cv2.resize(total / np.maximum(weight, 1e-3), tones.shape[::-1]), 1e-6)
         depths = cv2.distanceTransform(np.pad(valid, 1).astype(np.uint8), cv2.DIST_L2, 3)[1:-1, 1:-1]
         return window, tones, -depths
+
+
+@dataclass(frozen=True)
+class _Picture:
+    """A `PixelSource` in memory."""
+
+    name: str
+    layout: Layout
+    pixels: Pixels
+
+    def read(self, level: int, window: Window) -> Pixels:
+        return Pixels.without_gaps(*self.pixels.crop(*window.within(self.layout.window(0))))
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ def match_ties(
 
 def _observe(shots: Sequence[Shot], overlap: Overlap, search_px: float) -> list[list[Observation]]:
     crs, places = overlap.crs, overlap.places
-    jacobians = {shot.name: shot.jacobian(crs, places) for shot in compress(shots, overlap.seen.any(axis=0))}
+    jacobians = {shot.name: shot.jacobian(crs, places) for shot in compress(shots, map(any, overlap.seen.T))}
     return [
         observe_place(
             list(compress(shots, seen)),

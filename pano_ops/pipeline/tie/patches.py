@@ -78,7 +78,7 @@ def observe_place(
         return []
     side_m = max(float(pixel_side_m(jacobian[shot.name])) for shot in (first, *others))
     # Grids lie along the picture, so that a window fits into a thin overlap at its edge.
-    east, north = unit(np.linalg.pinv(jacobian[first.name][:, :2])[:, 0]) * side_m
+    east, north = unit(np.linalg.pinv(jacobian[first.name][:, :2])[:, 0].astype(float)) * side_m
     locality, unmoved = _Locality(crs, place, np.array([[east, north], [north, -east]])), np.zeros(2)
 
     templates = {1.0: locality.patch(first, _TEXTURE_REACH, unmoved)}
