@@ -39,13 +39,14 @@ def detail(patch: Array) -> Array:
         return band / np.float32(cv2.meanStdDev(band)[1].item() or 1)
     if not valid.any():
         return patch
-    level = np.where(valid, patch - np.median(patch[valid]), np.float32(0))
+    weight = valid.astype(np.float32)
+    level = np.where(valid, patch - patch[valid].mean(), np.float32(0))
     fine, broad = (
-        blurred(level, sigma) / np.maximum(blurred(valid.astype(np.float32), sigma), 1e-6)
+        blurred(level, sigma) / np.maximum(blurred(weight, sigma), 1e-6)
         for sigma in (_GRAIN_SIGMA, _SHADING_SIGMA)
     )
-    band = np.where(valid, fine - broad, np.float32(np.nan))
-    return band / (np.nanstd(band) or np.float32(1))
+    spread = cv2.meanStdDev(band := fine - broad, mask=valid.view(np.uint8))[1].item()
+    return np.where(valid, band / np.float32(spread or 1), np.float32(np.nan))
 
 
 def rough_offset(template: Array, area: Array) -> Floats | None:
@@ -93,7 +94,7 @@ def _correlate_shared(template: Array, area: Array) -> tuple[Array, Array]:
 
 def best_texture(template: Array, others: list[Array]) -> Floats | None:
     """The middle of a window that pins both axes, whole in the first other patch and most of the rest."""
-    values, window = np.nan_to_num(template), (2 * HALF_WINDOW + 1,) * 2
+    values, window = _fill_gaps(template), (2 * HALF_WINDOW + 1,) * 2
     down, right = np.gradient(values)
     xx, xy, yy = (cv2.blur(product, window) for product in (right * right, right * down, down * down))
     mean, half_gap = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
@@ -112,7 +113,7 @@ def refined_offset(template: Array, other: Array, at: Floats) -> Floats | None:
     middle = len(template) // 2
     col, row = at.astype(int) + middle
     framed = _around(template, col, row, HALF_WINDOW + 1)
-    window, filled = framed[1:-1, 1:-1], np.nan_to_num(other)
+    window, filled = framed[1:-1, 1:-1], _fill_gaps(other)
     scores = cv2.matchTemplate(
         _around(filled, col, row, HALF_WINDOW + SLACK_PX), window, cv2.TM_CCOEFF_NORMED
     )
@@ -143,9 +144,14 @@ def _lone_peak(scores: Array) -> tuple[int, int] | None:
 
 def _has_room(patch: Array) -> Mask:
     """Where a window is whole, with a rim for slopes and interpolation."""
-    room = ndimage.minimum_filter(np.isfinite(patch), 2 * HALF_WINDOW + 5)
+    room = cv2.erode(np.isfinite(patch).view(np.uint8), np.ones((2 * HALF_WINDOW + 5,) * 2, np.uint8)) > 0
     edge = HALF_WINDOW + SLACK_PX
-    return np.pad(room[edge:-edge, edge:-edge], edge)
+    room[:edge] = room[-edge:] = room[:, :edge] = room[:, -edge:] = False
+    return room
+
+
+def _fill_gaps(patch: Array) -> Array:
+    return np.where(np.isnan(patch), np.float32(0), patch)
 
 
 def _around(patch: Array, col: int, row: int, reach: int) -> Array:

@@ -112,8 +112,7 @@ class Cell:
     def _exact_lookup(self, level: int) -> tuple[Array, tuple[int, int]]:
         left, top, right, bottom = self.window
         cols, rows = np.meshgrid(np.arange(left, right) + 0.5, np.arange(top, bottom) + 0.5)
-        surface = self.view.surface
-        pixels = self.view.to_pixel(surface.to_world(cols, rows, surface.heights(cols, rows)))
+        pixels = self.view.look_up(cols, rows, self.view.surface.heights(cols, rows))
         pixels[~((pixels >= 0) & (pixels < self.view.size)).all(axis=-1)] = np.nan
         pixels /= 2**level
         origin = np.nan_to_num(np.floor(np.fmin.reduce(pixels, axis=(0, 1))))
@@ -123,7 +122,12 @@ class Cell:
 
 def cells_in(view: View, tile: Window, *, exact: bool) -> Iterator[Cell]:
     """The cells that touch a tile and may show the picture."""
-    pending = [root.overlap(view.window) for root in tile.overlap(view.window).blocks(ROOT_SIDE, ROOT_SIDE)]
+    roots = tile.overlap(view.window).blocks(ROOT_SIDE, ROOT_SIDE)
+    return cells_among(view, [root.overlap(view.window) for root in roots], tile, exact=exact)
+
+
+def cells_among(view: View, pending: list[Window], tile: Window, *, exact: bool) -> Iterator[Cell]:
+    """As ``cells_in``, for the parts of any windows."""
     while pending:
         # Large cells hold large patches of the DEM, so fewer of them are examined together.
         count = min(_CELLS_AT_ONCE, max(16 * ROOT_SIDE**2 // max(window.area for window in pending), 1))
@@ -143,8 +147,7 @@ def _examined(view: View, windows: list[Window], exact: bool) -> Iterator[tuple[
     grounds = _grounds(view, cols, rows)
     middle, half = np.array([_middle_and_half(ground or _Ground(0, 0)) for ground in grounds]).T
     heights = middle[:, None] + half[:, None] * _SAMPLES
-    points = view.surface.to_world(cols[:, None], rows[:, None], heights[:, :, None, None])
-    pixels = view.to_pixel(points)  # (cell, z, y, x, 2)
+    pixels = view.look_up(cols[:, None], rows[:, None], heights[:, :, None, None])  # (cell, z, y, x, 2)
 
     flat_terms = _TO_TERMS_3D @ pixels[:, ::2, ::2, ::2].reshape(-1, 27, 2)
     residuals = (_POWERS_3D @ flat_terms).reshape(pixels.shape) - pixels
@@ -155,7 +158,7 @@ def _examined(view: View, windows: list[Window], exact: bool) -> Iterator[tuple[
     slack = (0.1 * (high - low).max(axis=1) + 4 * errors)[:, None]
     off_picture = ((high + slack < 0) | (low - slack > view.size)).any(axis=1)
     scales, even = _scales(pixels[:, 2], cols, rows)
-    qualities = cache(partial(_quality_terms, view, points, pixels))
+    qualities = cache(partial(_quality_terms, view, cols, rows, middle, pixels))
     # Half the tolerance is kept for the error between samples and for float32.
     allowed = TOLERANCE_PX / 2 * np.where(view.is_draft, np.maximum(scales.min(axis=1) / 2, 1), 1)
 
@@ -233,7 +236,8 @@ def _scales(pixels: Floats, cols: Floats, rows: Floats) -> tuple[Floats, Array]:
     return np.minimum((least + most) / 2, least * _SCALE_RANGE), (most <= least * _SCALE_RANGE).all(axis=1)
 
 
-def _quality_terms(view: View, points: Floats, pixels: Floats) -> list[Floats]:
-    quality = view.quality(points[:, 2, ::2, ::2], pixels[:, 2, ::2, ::2])
+def _quality_terms(view: View, cols: Floats, rows: Floats, middle: Floats, pixels: Floats) -> list[Floats]:
+    points = view.surface.to_world(cols[:, ::2, ::2], rows[:, ::2, ::2], middle[:, None, None])
+    quality = view.quality(points, pixels[:, 2, ::2, ::2])
     worst = np.nan_to_num(np.fmin.reduce(quality, axis=(1, 2), keepdims=True))
     return list(_TO_TERMS @ np.where(np.isnan(quality), worst, quality) @ _TO_TERMS.T)

@@ -39,6 +39,10 @@ class View:
     def to_pixel(self, points: Floats) -> Floats:
         return self.camera.world_to_pixel(points) * self._zoom
 
+    def look_up(self, cols: Floats, rows: Floats, heights: Floats) -> Floats:
+        """Return the image's pixels for those of the output."""
+        return self.to_pixel(self.surface.to_world(cols, rows, heights))
+
     def quality(self, points: Floats, pixels: Floats) -> Floats:
         """How squarely the image looks at points; the best view of a place goes into the mosaic."""
         return self.surface.facing(points, self.camera.pixel_to_ray(pixels / self._zoom)[1])

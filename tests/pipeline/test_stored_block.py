@@ -51,7 +51,7 @@ def box(stored, tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_pixel_work(monkeypatch):
-    for name in ("interior.stage.examine_sheet", "tie.pairs.match_pair", "tie.guided.observe_place"):
+    for name in ("interior.stage.examine_sheet", "tie.pairs.match_pair", "tie.guided.observe_places"):
         monkeypatch.setattr(f"pano_ops.pipeline.{name}", lambda *_, name=name: pytest.fail(f"{name} ran"))
 
 

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from itertools import combinations, compress
+from itertools import combinations
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from pano_ops.cameras import Camera
 from pano_ops.errors import InputError
 from pano_ops.matching.neighbours import agreeing
 from pano_ops.orientation.points import Tie
-from pano_ops.pipeline.tie.overlaps import Overlap, Shot, drop_repeats, find_overlaps, pixel_side_m
-from pano_ops.pipeline.tie.patches import UNKNOWN_RELIEF_M, Observation, observe_place
+from pano_ops.pipeline.tie.overlaps import Shot, drop_repeats, find_overlaps, pixel_side_m
+from pano_ops.pipeline.tie.patches import UNKNOWN_RELIEF_M, Observation, observe_places
 from pano_ops.pipeline.tie.stored import TieStore
 from pano_ops.raster.pyramid import PixelSource, Pyramid
 from pano_ops.runtime.executor import current_executor
@@ -66,7 +66,9 @@ def match_ties(
             for start in range(0, len(order), _PLACES_PER_TASK):
                 owners.append(at)
                 tasks.append(
-                    partial(_observe, members[at], overlap.take(order[start:][:_PLACES_PER_TASK]), search_px)
+                    partial(
+                        observe_places, members[at], overlap.take(order[start:][:_PLACES_PER_TASK]), search_px
+                    )
                 )
     results = current_executor().map(operator.call, tasks, "Matching ties", _TASKS_TOGETHER)
     found = [(at, tie) for at, own in zip(owners, results, strict=True) for tie in own if tie]
@@ -76,21 +78,6 @@ def match_ties(
     if store:
         map_threads(lambda at: store.save(members[at], overlaps[at], search_px, ties[at]), new)
     return [tie for own in ties for tie in own]
-
-
-def _observe(shots: Sequence[Shot], overlap: Overlap, search_px: float) -> list[list[Observation]]:
-    crs, places = overlap.crs, overlap.places
-    jacobians = {shot.name: shot.jacobian(crs, places) for shot in compress(shots, map(any, overlap.seen.T))}
-    return [
-        observe_place(
-            list(compress(shots, seen)),
-            crs,
-            place,
-            {name: own[at] for name, own in jacobians.items()},
-            search_px,
-        )
-        for at, (place, seen) in enumerate(zip(places, overlap.seen, strict=True))
-    ]
 
 
 def _confirm(ties: list[list[Observation]], terrains: Mapping[str, Terrain]) -> list[list[Observation]]:

@@ -1,21 +1,21 @@
-"""Finds one place on the ground in every image that sees it."""
+"""Finds places on the ground in every image that sees them.
+
+Each place's search is a generator that yields the patches it needs, so that those of many are drawn together.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Generator, Mapping, Sequence
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
-from affine import Affine
 
-from pano_ops.arrays import Array, Floats, stack, unit
+from pano_ops.arrays import Array, Floats, unit
 from pano_ops.matching import patches
-from pano_ops.mosaic.tile import grey
-from pano_ops.pipeline.tie.overlaps import Shot, pixel_side_m
-from pano_ops.surfaces.grid import Grid
-from pano_ops.surfaces.surface import MapSurface
+from pano_ops.pipeline.tie.atlas import Patch, draw_patches
+from pano_ops.pipeline.tie.overlaps import Overlap, Shot, pixel_side_m
 from pano_ops.surfaces.terrain import FlatTerrain
-from pano_ops.warp.view import View
 
 UNKNOWN_RELIEF_M = 300.0  # how far ground may lie from a height that stands for all of it
 
@@ -35,43 +35,69 @@ class Observation(NamedTuple):
     jacobian: Floats
 
 
-@dataclass(frozen=True, kw_only=True)
-class _ShiftedView(View):
-    """Shifting the picture, and not the grid, keeps the same heights under every patch."""
+class _Match(NamedTuple):
+    """An image shows at ``matched`` on the map, once its picture is shifted, what was ``predicted``."""
 
+    shot: Shot
+    predicted: Floats
+    matched: Floats
     shift: Floats
-
-    def to_pixel(self, points: Floats) -> Floats:
-        return super().to_pixel(points) + self.shift
+    jacobian: Floats
 
 
-@dataclass(frozen=True)
-class _Locality:
-    """Square map grids around a place. The columns of ``axes`` are one pixel's steps, in metres."""
+def observe_places(shots: Sequence[Shot], overlap: Overlap, search_px: float) -> list[list[Observation]]:
+    """Of some texture near each place: none, or the first shot's and then those that match it."""
+    crs, places = overlap.crs, overlap.places
+    jacobians = {shot.name: shot.jacobian(crs, places) for shot in compress(shots, map(any, overlap.seen.T))}
+    searches = [
+        _search(
+            list(compress(shots, seen)), place, {name: own[at] for name, own in jacobians.items()}, search_px
+        )
+        for at, (place, seen) in enumerate(zip(places, overlap.seen, strict=True))
+    ]
+    found, pixels = _run_together(searches, shots, crs), {}
+    for shot in shots:
+        if own := [(one.predicted, one.matched) for matches in found for one in matches if one.shot is shot]:
+            pixels[shot.name] = iter(shot.to_pixel(crs, np.array(own)))
+    observed = []
+    for matches in found:
+        seen = [
+            Observation(one.shot.name, matched + one.shift, matched + one.shift - predicted, one.jacobian)
+            for one in matches
+            for predicted, matched in [next(pixels[one.shot.name])]
+        ]
+        is_whole = all(np.isfinite(one.pixel + one.residual).all() for one in seen)
+        observed.append(seen if len(seen) > 1 and is_whole else [])
+    return observed
 
-    crs: str
-    middle: Floats
-    axes: Floats
 
-    def coarser(self, factor: float) -> "_Locality":
-        return replace(self, axes=self.axes * factor)
+def _run_together(
+    searches: Sequence[Generator[tuple[Shot, Patch], Any, list[_Match]]], shots: Sequence[Shot], crs: str
+) -> list[list[_Match]]:
+    results: list[list[_Match]] = [[] for _ in searches]
+    waiting: dict[str, list[tuple[int, Patch]]] = defaultdict(list)
 
-    def to_map(self, offset: Floats) -> Floats:
-        return self.middle + self.axes @ offset
+    def resume(at: int, plane: Array | None) -> None:
+        try:
+            shot, patch = searches[at].send(plane)
+            waiting[shot.name].append((at, patch))
+        except StopIteration as end:
+            results[at] = end.value
 
-    def patch(self, shot: Shot, reach: int, shift: Floats) -> Array:
-        side, (left, top) = 2 * reach + 1, self.to_map(np.full(2, -reach - 0.5))
-        (a, b), (d, e) = self.axes
-        grid = Grid(self.crs, Affine(a, b, left, d, e, top), (side, side))
-        surface = MapSurface(grid, shot.camera.frame, shot.terrain)
-        view = _ShiftedView(shot.camera, shot.size, surface, grid.window, shot.pyramid, shift=shift)
-        return patches.detail(grey(view, "cubic"))
+    for at in range(len(searches)):
+        resume(at, None)
+    while waiting:
+        # Every search takes the shots in their order, so the later ones wait for company.
+        shot = next(one for one in shots if one.name in waiting)
+        numbers, wanted = zip(*waiting.pop(shot.name), strict=True)
+        for at, plane in zip(numbers, draw_patches(shot, crs, wanted), strict=True):
+            resume(at, patches.detail(plane))
+    return results
 
 
-def observe_place(
-    shots: Sequence[Shot], crs: str, place: Floats, jacobian: Mapping[str, Floats], search_px: float
-) -> list[Observation]:
-    """Of some texture near a place: none, or the first shot's and then those that match it."""
+def _search(
+    shots: Sequence[Shot], place: Floats, jacobian: Mapping[str, Floats], search_px: float
+) -> Generator[tuple[Shot, Patch], Array, list[_Match]]:
     first, *others = shots
     others = [shot for shot in others if np.isfinite(jacobian[shot.name]).all()]
     if not (others and np.isfinite(jacobian[first.name]).all()):
@@ -79,26 +105,23 @@ def observe_place(
     side_m = max(float(pixel_side_m(jacobian[shot.name])) for shot in (first, *others))
     # Grids lie along the picture, so that a window fits into a thin overlap at its edge.
     east, north = unit(np.linalg.pinv(jacobian[first.name][:, :2])[:, 0].astype(float)) * side_m
-    locality, unmoved = _Locality(crs, place, np.array([[east, north], [north, -east]])), np.zeros(2)
+    patch = Patch(place, np.array([[east, north], [north, -east]]), _TEXTURE_REACH, np.zeros(2))
 
-    templates = {1.0: locality.patch(first, _TEXTURE_REACH, unmoved)}
-    found = []
+    templates, found = {1.0: (yield first, patch)}, []
     for shot in others:
         reach = _search_m(first, shot, jacobian[first.name], jacobian[shot.name], search_px) / side_m
-        shift = _rough_shift(locality, first, templates, shot, jacobian[shot.name], reach)
+        shift = yield from _rough_shift(patch, first, templates, shot, jacobian[shot.name], reach)
         if shift is not None:
-            found.append((shot, shift, locality.patch(shot, _TEXTURE_REACH, shift)))
-    at = patches.best_texture(templates[1], [patch for _, _, patch in found]) if found else None
+            found.append((shot, shift, (yield shot, patch._replace(shift=shift))))
+    at = patches.best_texture(templates[1], [plane for _, _, plane in found]) if found else None
     if at is None:
         return []
-    seen = [Observation(first.name, first.to_pixel(crs, locality.to_map(at)), unmoved, jacobian[first.name])]
-    for shot, shift, patch in found:
-        if (offset := patches.refined_offset(templates[1], patch, at)) is not None:
-            predicted, matched = shot.to_pixel(crs, stack(locality.to_map(at), locality.to_map(offset)).T)
-            seen.append(
-                Observation(shot.name, matched + shift, matched + shift - predicted, jacobian[shot.name])
-            )
-    return seen if len(seen) > 1 and all(np.isfinite(one.pixel + one.residual).all() for one in seen) else []
+    middle = place + patch.axes @ at
+    matches = [_Match(first, middle, middle, patch.shift, jacobian[first.name])]
+    for shot, shift, plane in found:
+        if (offset := patches.refined_offset(templates[1], plane, at)) is not None:
+            matches.append(_Match(shot, middle, place + patch.axes @ offset, shift, jacobian[shot.name]))
+    return matches
 
 
 def _search_m(first: Shot, second: Shot, ours: Floats, theirs: Floats, search_px: float) -> float:
@@ -111,21 +134,21 @@ def _search_m(first: Shot, second: Shot, ours: Floats, theirs: Floats, search_px
 
 
 def _rough_shift(
-    locality: _Locality,
+    patch: Patch,
     first: Shot,
     templates: dict[float, Array],
     shot: Shot,
     jacobian: Floats,
     reach: float,
-) -> Floats | None:
+) -> Generator[tuple[Shot, Patch], Array, Floats | None]:
     """The pixels by which a picture is off against the first, whose ``templates`` are kept by reduction."""
     shift, trim = np.zeros(2), _TEXTURE_REACH - _TEMPLATE_REACH
     while True:
         factor = 2.0 ** math.ceil(math.log2(max(reach / _WIDEST_SEARCH, 1)))
-        grid = locality.coarser(factor)
+        grid = patch._replace(axes=patch.axes * factor)
         if factor not in templates:
-            templates[factor] = grid.patch(first, _TEXTURE_REACH, np.zeros(2))
-        area = grid.patch(shot, _TEMPLATE_REACH + math.ceil(reach / factor) + 2, shift)
+            templates[factor] = yield first, grid
+        area = yield shot, grid._replace(reach=_TEMPLATE_REACH + math.ceil(reach / factor) + 2, shift=shift)
         if (offset := patches.rough_offset(templates[factor][trim:-trim, trim:-trim], area)) is None:
             return None
         shift = shift + jacobian[:, :2] @ grid.axes @ offset
