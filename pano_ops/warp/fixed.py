@@ -5,14 +5,16 @@ import threading
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from cachetools import LRUCache, cached
 
-from pano_ops.arrays import Array, Mask, Size
+from pano_ops.arrays import Array, Mask, Size, Window
 from pano_ops.errors import InputError
 from pano_ops.raster.scaling import decimate
+from pano_ops.runtime.threads import map_threads
 from pano_ops.spelling import Setting
 from pano_ops.warp import filters, table_kernels
 from pano_ops.warp.kernels import limits_of
@@ -21,6 +23,7 @@ from pano_ops.warp.view import View
 
 _LONGEST_SIDE = 32_768
 _MOST_PIXELS = 2**27
+_BAND_ROWS = 128
 # A frame is blurred and halved into a ladder, and each pixel reads the rung that suits its scale.
 # Rung 0 is the frame. Each further pair is blurred once and twice, at half the size of the pair before.
 _SHARP_UP_TO = 1.3
@@ -86,13 +89,17 @@ class FixedWarp:
         if self._lookup:
             return self._lookup
         view, whole = self._view, self._view.window
-        lookup, rungs = np.full((2, *whole.shape), np.nan, np.float32), np.zeros(whole.shape, np.uint8)
+        lookup, rungs = np.empty((2, *whole.shape), np.float32), np.zeros(whole.shape, np.uint8)
         highest = 2 * max(min(view.size).bit_length() - 4, 0)
-        for band in whole.blocks(ROOT_SIDE, whole.right):
+
+        def fill(band: Window) -> None:
+            lookup[:, band.top : band.bottom] = np.nan
             for cell in cells_in(view, band, exact=False):
                 place, (own, origin) = cell.window.within(whole), cell.lookup(0)
                 table_kernels.place(own, origin, view.size, cell.window.left, cell.window.top, lookup)
                 rungs[place] = 0 if self._resampling == "nearest" else min(_rung(max(cell.scale)), highest)
+
+        map_threads(fill, whole.blocks(ROOT_SIDE, whole.right))
         self._lookup = lookup, rungs
         return self._lookup
 
@@ -104,8 +111,10 @@ class FixedWarp:
         places, fractions = (np.empty((size[1], size[0], 2), kind) for kind in (np.uint16, np.uint8))
         own_rungs = np.empty(size[::-1], np.int8)
         centre = (float(centre[0]), float(centre[1]))
-        table_kernels.tabulate(
-            lookup, rungs, (step[0], step[1]), centre, source, places, fractions, own_rungs
+        plane = (lookup, rungs, (step[0], step[1]), centre, source)
+        map_threads(
+            lambda rows: table_kernels.tabulate(*plane, rows, places, fractions, own_rungs),
+            pairwise([*range(0, size[1], _BAND_ROWS), size[1]]),
         )
         runs = table_kernels.runs_of(own_rungs)
         tables = {}

@@ -8,10 +8,12 @@ import numpy as np
 from pano_ops.arrays import Array, Size
 from pano_ops.raster.compiling import compiled
 from pano_ops.warp.kernels import Limits, interpolate
-from pano_ops.warp.vectors import SIDE, block_sum
+from pano_ops.warp.vectors import SIDE, block_sum, prefetch
 
 _STEPS = 128  # fractions run from 0 to this, inclusive
 _PATCH_ROWS, _PATCH_COLS = 64, 128
+# Nothing in the order of a view's reads tells the processor what comes next, so it is told.
+_AHEAD_PX, _AHEAD_EVERY, _AHEAD_RUNS = 1024, 8, 4
 _index, _NEXT = np.uint64, np.uint64(1)
 _UNIT = np.float32(1 / _STEPS)
 
@@ -33,14 +35,15 @@ def tabulate(
     step: tuple[int, int],
     centre: tuple[float, float],
     source: Size,
+    rows: tuple[int, int],
     places: Array,
     fractions: Array,
     own_rungs: Array,
 ) -> None:
-    """The table of a plane that may be subsampled. Unseen samples get the rung -1."""
+    """Some rows of the table of a plane that may be subsampled. Unseen samples get the rung -1."""
     last_row, last_col = rungs.shape[0] - 1, rungs.shape[1] - 1
     per_step = (1 / step[0], 1 / step[1])
-    for row in range(own_rungs.shape[0]):
+    for row in range(rows[0], rows[1]):
         y = min(centre[1] - 0.5 + step[1] * row, last_row)
         upper, lower = int(y), int(np.ceil(y))
         for col in range(own_rungs.shape[1]):
@@ -127,7 +130,7 @@ def nearest(
 def bilinear(
     source: Array, stride: int, runs: Array, places: Array, fractions: Array, out: Array, out_stride: int
 ) -> None:
-    firsts, done = np.empty(_PATCH_COLS, np.uint32), 0
+    firsts, done, total = np.empty(_PATCH_COLS, np.uint32), 0, len(places) // 2
     right, down = np.empty(_PATCH_COLS, np.float32), np.empty(_PATCH_COLS, np.float32)
     for run in range(len(runs)):
         count = runs[run, 2] - runs[run, 1]
@@ -138,6 +141,13 @@ def bilinear(
                 np.float32(fractions[pair]) * _UNIT,
                 np.float32(fractions[pair + _NEXT]) * _UNIT,
             )
+        for i in range(
+            done + _AHEAD_PX + run % _AHEAD_EVERY, min(done + _AHEAD_PX + count, total), _AHEAD_EVERY
+        ):
+            prefetch(source, _index(places[_index(2 * i + 1)] * stride + places[_index(2 * i)]))
+        later = min(run + _AHEAD_RUNS, len(runs) - 1)
+        for col in range(runs[later, 1], runs[later, 2] + 63, 64):
+            prefetch(out, _index(runs[later, 0] * out_stride + col))
         interpolate(source, stride, firsts, right, down, count, out, runs[run, 0] * out_stride + runs[run, 1])
         done += count
 

@@ -1,4 +1,4 @@
-"""Two steps of the compiled loops that Numba cannot vectorise by itself, written as portable LLVM vectors.
+"""Steps of the compiled loops that Numba cannot write by itself, in portable LLVM.
 
 Indices are into C-contiguous arrays taken as flat, and nothing checks them.
 """
@@ -113,6 +113,22 @@ def _bilinear(lanes: int) -> Callable[..., Any]:
 
 
 bilinear_lanes, bilinear_one = _bilinear(LANES), _bilinear(1)
+
+
+@_intrinsic
+def prefetch(typing: Any, values: Any, index: Any) -> Any:
+    """Has the processor fetch an element into its cache. Any index is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = builder.bitcast(
+            _vector(context, builder, values, arguments[0], arguments[1], 1), ir.IntType(8).as_pointer()
+        )
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INT, _INT, _INT])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [place.type], kind)
+        builder.call(fetch, [place, _INT(0), _INT(3), _INT(1)])  # data, to be read soon
+        return context.get_dummy_value()
+
+    return types.void(values, types.uint64), emit
 
 
 @_intrinsic
