@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # in glibc's malloc.h
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # in glibc's malloc.h
 _BLAS = "scipy.linalg.cython_blas"
 
 
@@ -19,6 +19,8 @@ def tune() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_TRIM_THRESHOLD, 64 * 2**20)
         mallopt(_MMAP_THRESHOLD, 16 * 2**20)
+        # It would keep eight heaps for each core, and each would grow to the most that any one task needs.
+        mallopt(_ARENA_MAX, len(os.sched_getaffinity(0)))
 
 
 def load_numba() -> None:
