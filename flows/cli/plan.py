@@ -22,7 +22,7 @@ _LABEL = "Checking frames"
 
 
 def plan(job: JobFile, as_json: AsJson = False, overwrite: Overwrite = False) -> None:
-    """Check every input of a job, and estimate its tiles, storage and memory. Nothing is written."""
+    """Check every input of a job, and estimate its time, storage and memory. Nothing is written."""
     from ..job_checks import checked_plan, use_keys
     from ..plan import Plan
 
@@ -67,20 +67,35 @@ def _of_frames(plan: "Plan") -> dict[str, Any]:
     problems = {order.name: str(one) for order, one in pairs if isinstance(one, InputError)}
     sound = [one for one in results if isinstance(one, Checked)]
     unlisted = [str(o.image) for o in plan.frames if o.name not in problems and lacks_row(o)]
-    return estimate_job(plan.options, plan.output, sound) | {"problems": problems, "unlisted": unlisted}
+    return estimate_job(plan.options, plan.output, sound, bool(plan.stereo)) | {
+        "problems": problems,
+        "unlisted": unlisted,
+    }
 
 
 def _of_footage(plan: "FootagePlan") -> dict[str, Any]:
+    from pano_ops.pipeline.duration import Work, estimate_seconds
+    from pano_ops.runtime.threads import count_threads
+
     clip = plan.footage
     pixels = clip.count * math.prod(clip.size)
     stored = pixels * clip.bands * clip.dtype.itemsize if plan.store else 0
+    shown = clip.count * sum(math.prod(one.viewport.size or clip.size) for one in plan.views)
+    work = Work(copied=2 * stored, decoded=pixels * len(plan.views), encoded=shown)
     return {
+        "seconds": estimate_seconds((), work, count_threads()),
         "frames": clip.count,
         "source_px": pixels,
         "files": len(plan.views),
         "stores_bytes": stored,
         "problems": {},
     }
+
+
+def _spell_duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 90 * 60 else f"{seconds / 3600:,.1f} hours"
 
 
 def _in_words(figures: dict[str, Any]) -> str:
@@ -102,6 +117,7 @@ def _in_words(figures: dict[str, Any]) -> str:
         ]
     else:
         lines.append(f"Storage   up to {size('stores_bytes')} for the store, and {figures['files']} view(s)")
+    lines.append(f"Time      about {_spell_duration(figures['seconds'])} on this machine, for a first run")
     lines += [
         f"No row    {image}: has no place in the index, so only its neighbours can place it."
         for image in figures.get("unlisted", [])[:_MOST_SHOWN]

@@ -1,7 +1,7 @@
 """Checks a frame without reading its pixels, and estimates what a job will take."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,12 +24,14 @@ from pano_ops.io.rasters.sidecars import require_sources
 from pano_ops.io.usgs.delivery import is_archive
 from pano_ops.mosaic.plan import TILE, Places
 from pano_ops.orientation.points import Points
+from pano_ops.pipeline.duration import Orienting, Work, estimate_seconds
 from pano_ops.pipeline.ingest.scans import Kept, choose_kept
 from pano_ops.pipeline.mosaic.plan import Extent, choose_crs, choose_style, plan_mosaic
 from pano_ops.pipeline.resection.control import with_crs
 from pano_ops.pipeline.write.outputs import MapOutput
 from pano_ops.pipeline.write.sheet_layout import join_windows, read_cuts
 from pano_ops.raster.pyramid import Layout
+from pano_ops.runtime.threads import count_threads
 from pano_ops.settings.maps import MapSettings
 from pano_ops.surfaces import mercator
 from pano_ops.surfaces.grid import extent
@@ -39,7 +41,8 @@ _OUTLINE = stack(np.array([0, 0.25, 0.5, 0.75, 1, 1, 0.75, 0.5, 0.25, 0]), np.re
 _PACKED_SHARE = 0.7  # grainy imagery hardly compresses
 _WITH_OVERVIEWS = 4 / 3
 _RESIDENT_BYTES = 450 * 2**20  # the program and its cache of blocks
-_BLEND_BYTES_PER_PX = 24
+_WEB_TIMES = 4  # the work of warping a pixel
+_TILE_COPIES = 4  # as it is painted, packed, and compressed
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Checked:
     kept: Kept | None
     crs: str | None
     outline: Floats | None
+    orienting: Orienting
+    is_joined: bool = False
 
     @property
     def pixel_bytes(self) -> int:
@@ -66,6 +71,7 @@ def check_frame(context: Context, in_block: bool, frame: Frame) -> Checked:
         return _check_delivery(context, in_block, frame)
     layout, crs, outline = checks.read_layout(frame), None, None
     require_sources(file := located(str(frame.image)))
+    orienting = Orienting.PHOTO if is_indexed(frame) else Orienting.TIES if in_block else Orienting.POINTS
     if not in_block and (frame.points or has_own_points(frame)):
         points = frame.points
         if not isinstance(points, Points):
@@ -82,11 +88,15 @@ def check_frame(context: Context, in_block: bool, frame: Frame) -> Checked:
         corners := corners_for(replace(frame, points=None) if is_indexed(frame) else frame)
     ):
         crs, outline = crs_.WGS84, _between(corners)
+        orienting = Orienting.REFERENCE if context.reference and not is_indexed(frame) else orienting
     elif frame.knowledge.camera or not (in_block or is_indexed(frame)):
         camera = given_camera(context, frame)
         checks.require_same_picture(file, str(file), layout.size, camera)
         crs, outline = camera.frame.crs, _seen_by(context, frame, camera)
-    return Checked(str(frame.image), layout.size, layout, choose_kept(context, frame), crs, outline)
+        orienting = Orienting.TIES if in_block else Orienting.GIVEN
+    return Checked(
+        str(frame.image), layout.size, layout, choose_kept(context, frame), crs, outline, orienting
+    )
 
 
 def _check_delivery(context: Context, in_block: bool, frame: Frame) -> Checked:
@@ -98,13 +108,16 @@ def _check_delivery(context: Context, in_block: bool, frame: Frame) -> Checked:
         layouts = [open_image(piece).layout for piece in frame.pieces]
         size = (sum(one.size[0] for one in layouts), layouts[0].size[1])
         layout = layouts[0]
+    orienting = Orienting.REFERENCE if context.reference else Orienting.POINTS
     if corners := corners_for(frame):
-        return Checked(str(frame.image), size, layout, Kept.WHOLE, crs_.WGS84, _between(corners))
+        return Checked(
+            str(frame.image), size, layout, Kept.WHOLE, crs_.WGS84, _between(corners), orienting, True
+        )
     if isinstance(frame.points, str):
         existing(frame.points)
     elif not (in_block or frame.points):
         given_camera(context, frame)
-    return Checked(str(frame.image), size, layout, Kept.WHOLE, None, None)
+    return Checked(str(frame.image), size, layout, Kept.WHOLE, None, None, orienting, True)
 
 
 def _between(corners: list[list[float]]) -> Floats:
@@ -141,7 +154,9 @@ def _seen_by(context: Context, frame: Frame, camera: Camera) -> Floats | None:
     return np.column_stack([x, y])
 
 
-def estimate_job(options: MapSettings, output: MapOutput, frames: Sequence[Checked]) -> dict[str, Any]:
+def estimate_job(
+    options: MapSettings, output: MapOutput, frames: Sequence[Checked], has_stereo: bool
+) -> dict[str, Any]:
     """Make the run's own plan from flat outlines, which is good to a quarter or so."""
     placed = [frame for frame in frames if frame.crs and frame.outline is not None]
     source_px = sum(math.prod(frame.size) for frame in frames)
@@ -172,8 +187,18 @@ def estimate_job(options: MapSettings, output: MapOutput, frames: Sequence[Check
     ingested = sum(
         math.prod(frame.size) * frame.pixel_bytes * frame.kept.value for frame in frames if frame.kept
     )
-    per_px = 6 * pixel_bytes + (_BLEND_BYTES_PER_PX + 8 * pixel_bytes if style.feather_px is not None else 4)
+    per_px = _TILE_COPIES * pixel_bytes + (8 if style.feather_px is not None else 4)
+    seen_px = seen_px * len(frames) / len(extents) if extents else source_px
+    work = Work(
+        read=_count_bytes(one for one in frames if one.kept is Kept.OVERVIEWS),
+        copied=_count_bytes(one for one in frames if one.kept is Kept.WHOLE and not one.is_joined),
+        joined=_count_bytes(one for one in frames if one.is_joined),
+        compared=source_px * has_stereo,
+        mapped=covered_px * pixel_bytes,
+        warped=(seen_px * bool(output.orthos) + _WEB_TIMES * covered_px * bool(output.web)) * pixel_bytes,
+    )
     return result | {
+        "seconds": estimate_seconds([frame.orienting for frame in frames], work, count_threads()),
         "tiles": tiles,
         "files": sheets,
         "stores_bytes": round(ingested * _PACKED_SHARE),
@@ -182,6 +207,10 @@ def estimate_job(options: MapSettings, output: MapOutput, frames: Sequence[Check
         "process_bytes": _RESIDENT_BYTES,
         "thread_bytes": TILE**2 * per_px,
     }
+
+
+def _count_bytes(frames: Iterable[Checked]) -> int:
+    return sum(math.prod(frame.size) * frame.pixel_bytes for frame in frames)
 
 
 def _find_centre(frame: Checked) -> list[float]:

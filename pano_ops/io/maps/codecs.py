@@ -28,13 +28,13 @@ def _encode_jpeg(tile: Array) -> Any:
     colours = (
         {"colorspace": "RGB", "outcolorspace": "YCBCR", "subsampling": "420"} if tile.shape[2] > 1 else {}
     )
-    return imagecodecs.jpeg8_encode(tile, level=_QUALITY, optimize=True, **colours)  # type: ignore[arg-type]
+    return imagecodecs.jpeg8_encode(tile.copy(), level=_QUALITY, optimize=True, **colours)  # type: ignore[arg-type]
 
 
 # Higher levels cost several times the work and gain nothing on film grain.
 CODECS = {
     "deflate": _Codec(lambda tile: isal_zlib.compress(_predict(tile).data, 1)),
-    "zstd": _Codec(lambda tile: imagecodecs.zstd_encode(_predict(tile).tobytes(), 1)),
+    "zstd": _Codec(lambda tile: imagecodecs.zstd_encode(_predict(tile).data, 1)),  # type: ignore[arg-type]
     "lzw": _Codec(lambda tile: imagecodecs.lzw_encode(_predict(tile).tobytes())),
     "none": _Codec(np.ndarray.tobytes),
     "jpeg": _Codec(_encode_jpeg, {"jpeg_quality": _QUALITY}, True),
@@ -83,7 +83,7 @@ def encode_tile(codec: str, layout: Layout, pixels: Pixels, side: int) -> bytes:
     if is_lossy(codec) and (is_short or pixels.valid is not None):
         values = _spread(values, _pad_mask(pixels.mask(), side))
     if layout.bands == 1:
-        return bytes(CODECS[codec].encode(np.ascontiguousarray(values[0]).reshape(side, side, 1)))
+        return bytes(CODECS[codec].encode(values[0].reshape(side, side, 1)))
     return bytes(CODECS[codec].encode(np.stack([*values] * (layout.bands // len(values)), axis=-1)))
 
 
@@ -99,9 +99,9 @@ def _pad_mask(valid: Mask, side: int) -> Mask:
 def _predict(tile: Array) -> Array:
     """Each pixel less the one to its left."""
     if tile.dtype.kind == "f":
-        return np.asarray(imagecodecs.floatpred_encode(tile, axis=-2)).reshape(-1).view(np.uint8)
-    flat, steps, bands = tile.reshape(-1), np.empty_like(tile), tile.shape[2]
-    np.subtract(flat[bands:], flat[:-bands], out=steps.reshape(-1)[bands:])
+        return np.asarray(imagecodecs.floatpred_encode(tile.copy(), axis=-2)).reshape(-1).view(np.uint8)
+    steps = np.empty(tile.shape, tile.dtype)
+    np.subtract(tile[:, 1:], tile[:, :-1], out=steps[:, 1:])
     steps[:, 0] = tile[:, 0]
     return steps.reshape(-1).view(np.uint8)
 
