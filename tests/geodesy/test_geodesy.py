@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pyproj import Transformer, datadir
 
 from pano_ops.errors import InputError
-from pano_ops.geodesy import heights
+from pano_ops.geodesy import frames, heights
 from pano_ops.geodesy.crs import WGS84
 from pano_ops.geodesy.frames import MapFrame, TangentFrame
 
@@ -127,3 +127,18 @@ def test_heights_shift_at_map_coordinates_of_any_shape(shape):
 def test_a_missing_geoid_grid_is_refused_by_name():
     with pytest.raises(InputError, match=r"us_nga_egm08_25\.tif"):
         heights.shift(heights.parse_datum("egm2008"), heights.ELLIPSOID, WGS84, np.zeros(2), np.zeros(2))
+
+
+def test_the_quick_test_of_sight_lines_never_misses_a_hidden_point(monkeypatch):
+    random, frame = np.random.default_rng(0), TangentFrame(crs="EPSG:4326", lon_deg=20, lat_deg=50)
+    views = [
+        (random.normal(0, reach / 3, 3) * (1, 1, 0) + (0, 0, height), frame.from_crs(frame.crs, lon, lat, z))
+        for height, reach in 10 ** random.uniform((0, 2), (5.7, 6), (300, 2))
+        for lon, lat in [random.normal((20, 50), reach / 2e5, (4, 2)).T]
+        for z in [random.uniform(-400, 100, 4)]
+    ]
+    quick = [frame.hides(*view) for view in views]
+    taken = sum(frames._looks_steeply_down(*view, 6.33e6) for view in views)
+    monkeypatch.setattr(frames, "_looks_steeply_down", lambda *_: False)
+    np.testing.assert_array_equal(quick, [frame.hides(*view) for view in views])
+    assert taken > 50 and np.any(quick, axis=1).sum() > 30
