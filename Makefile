@@ -4,6 +4,7 @@ READY := .venv/.ready
 RUNS := .venv/.runs
 PEER := .venv-orthority
 CARS := .venv-cars
+COLMAP := .venv-colmap
 XDEM := .venv-xdem
 S3 := .venv-seaweedfs
 RTSP := .venv-mediamtx
@@ -81,7 +82,7 @@ docs: $(READY)
 check: $(READY)
 	$(MAKE) --jobs 2 --keep-going lint test
 
-bench: $(READY) $(PEER)/bin/oty $(CARS)/bin/cars $(FFMPEG)/bin/ffmpeg $(GDAL)/bin/gdalwarp
+bench: $(READY) $(PEER)/bin/oty $(CARS)/bin/cars $(COLMAP)/.ready $(FFMPEG)/bin/ffmpeg $(GDAL)/bin/gdalwarp
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # orthority is AGPL, and only ever run as a command of its own.
@@ -92,6 +93,11 @@ $(PEER)/bin/oty:
 $(CARS)/bin/cars:
 	$(PYTHON) -m venv $(CARS)
 	$(CARS)/bin/pip install --quiet cars==1.3.0
+
+$(COLMAP)/.ready:
+	$(PYTHON) -m venv $(COLMAP)
+	$(COLMAP)/bin/pip install --quiet pycolmap==4.2.1
+	touch $@
 
 $(XDEM)/bin/xdem:
 	$(PYTHON) -m venv $(XDEM)

@@ -12,6 +12,8 @@ _NAMES: tuple[str, ...] = (
     "video",
     "block",
     "download",
+    "box",
+    "ties",
     "archive",
     "storage",
 )

@@ -22,6 +22,7 @@ _AS_COG = ["-of", "COG", *(word for option in _COG for word in ("-co", option))]
 _GOALS = [
     ("rpc", "gdalwarp", 8),
     ("rpc", "gdalwarp zstd", 4),
+    ("rpc", "earlier", 1),
     ("rpc", "oty rpc", 20),
     ("frame", "oty frame", 3.5),
 ]
@@ -33,15 +34,16 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=16_384, help="a multiple of 1024")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--oty", default=".venv-orthority/bin/oty", help="orthority's command, or nothing")
+    parser.add_argument("--earlier", type=Path, help="the `pano` of an earlier release, to time as well")
     arguments = parser.parse_args()
     if arguments.oty and not shutil.which(arguments.oty):
         sys.exit("orthority is not installed. Run `make bench`.")
     os.environ["PROJ_NETWORK_ENDPOINT"] = "http://127.0.0.1:1"  # orthority turns PROJ's downloads on
     with tempfile.TemporaryDirectory() as scratch:
-        _compare(Path(scratch), arguments.side, arguments.runs, arguments.oty)
+        _compare(Path(scratch), arguments.side, arguments.runs, arguments.oty, arguments.earlier)
 
 
-def _compare(folder: Path, side: int, runs: int, oty: str) -> None:
+def _compare(folder: Path, side: int, runs: int, oty: str, earlier: Path | None) -> None:
     image, dem = folder / "image.tif", folder / "dem.tif"
     ortho_scene.write_image(image, side)
     ortho_scene.write_dem(dem, side)
@@ -88,6 +90,10 @@ def _compare(folder: Path, side: int, runs: int, oty: str) -> None:
         "pano panoramic": pano("pano panoramic", "--camera", sweep),
         "oty frame": orthority("frame", "-ip", interior, "-ep", poses),
     }
+    if earlier:
+        maps["earlier"] = folder / "earlier.tif"
+        commands["earlier"] = [earlier, *pano("earlier")[1:]]
+        timed(commands["earlier"])
     if not oty:
         commands = {name: command for name, command in commands.items() if not name.startswith("oty")}
     costs, goals = side_by_side(commands, runs, maps), Goals()

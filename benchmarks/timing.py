@@ -28,10 +28,10 @@ sys.exit(code)
 
 
 def peer(environment: str, program: str) -> Path:
-    """A program of conda-forge's, in the environment that ``make bench`` gives it."""
+    """A peer's program, in the environment that ``make bench`` gives it."""
     prefix = Path(__file__).parents[1] / f".venv-{environment}"
     if not (prefix / "bin" / program).exists():
-        sys.exit(f"conda-forge's {program} is not installed. Run `make bench`.")
+        sys.exit(f"{environment}'s {program} is not installed. Run `make bench`.")
     return prefix / "bin" / program
 
 

@@ -173,7 +173,7 @@ class Job(
     keys_of(GroundSettings, dem=OneOrMore[Delivered]),  # type: ignore[misc]
 ):
     frames: Annotated[OneOrMore[Entry], Field(min_length=1, max_length=MOST_FRAMES)]
-    ingest: bool | None = None
+    ingest: bool = True
     adjust: Annotated[Adjust | None, BeforeValidator(_switch)] = None
     stereo: Annotated[Stereo | None, BeforeValidator(_switch)] = None
     output: Output = Field(default="out", validate_default=True)

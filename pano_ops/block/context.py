@@ -29,7 +29,7 @@ class Context:
     overwrite: bool = False
     nodata: float | None = None
     trim: tuple[int, ...] = (0,)
-    ingest: bool | None = False
+    ingest: bool = False
     ground_key: str = ""
     reference_key: str = ""
     run: str = field(default_factory=lambda: uuid.uuid4().hex)

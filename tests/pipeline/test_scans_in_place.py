@@ -46,7 +46,7 @@ def run(more="", res=8):
 
 
 @pytest.mark.parametrize("nodata", ["", "nodata: 7\n"])
-def test_every_level_is_that_of_a_whole_store(nodata):
+def test_every_level_is_that_of_a_whole_store(monkeypatch, nodata):
     def read(store):
         pyramid = Pyramid(source := open_image(store))
         return [pyramid.read(level, source.layout.window(level)) for level in range(5)]
@@ -54,7 +54,9 @@ def test_every_level_is_that_of_a_whole_store(nodata):
     made, small = run(nodata)
     ours, size = read(small), sum(file.stat().st_size for file in small.rglob("*"))
     shutil.rmtree("out")
-    wanted, whole = run(nodata + "ingest: true")
+    monkeypatch.setattr(overview_store, "_LEAST_BYTES", 10**9)
+    wanted, whole = run(nodata)
+    assert "overviews" not in whole.name
     assert small.name.endswith(".overviews.zarr") and size < 0.2 * Path("a.tif").stat().st_size
     np.testing.assert_array_equal(made, wanted)
     for one, other in zip(ours, read(whole), strict=True):

@@ -49,9 +49,9 @@ def choose_kept(context: Context, frame: Frame) -> Kept | None:
     """Return what the job stores of a frame, if anything."""
     if frame.pieces or _needs_numbers(frame):
         return Kept.WHOLE
-    if context.ingest is False or is_folder(located(image := str(frame.image))):
+    if not context.ingest or is_folder(located(image := str(frame.image))):
         return None
-    return Kept.OVERVIEWS if context.ingest is None and _stays_in_place(context, image) else Kept.WHOLE
+    return Kept.OVERVIEWS if _stays_in_place(context, image) else Kept.WHOLE
 
 
 def _stays_in_place(context: Context, image: str) -> bool:
