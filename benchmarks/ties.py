@@ -17,7 +17,7 @@ from benchmarks.box import write_scans
 from benchmarks.surveys import SMALL_FILM
 from benchmarks.timing import peer
 from flows import process
-from flows.plan import plan_of
+from flows.plan import Plan, plan_of
 from pano_ops.pipeline.orient import STAGES
 from pano_ops.runtime.executor import Executor
 from pano_ops.simulate.survey_box import write_box
@@ -54,7 +54,8 @@ def main() -> None:
 
 def _tie(folder: Path) -> tuple[float, int]:
     shutil.rmtree(folder / "out", ignore_errors=True)
-    block, seconds = plan_of(folder / "job.yaml", False).block(Executor(is_job=True)), {}
+    assert isinstance(plan := plan_of(folder / "job.yaml", False), Plan)
+    block, seconds = plan.block(Executor(is_job=True)), {}
     for name in ("ingest", "interior", "tie"):
         start = time.perf_counter()
         STAGES[name](block)

@@ -66,7 +66,7 @@ def test_ties_are_matched_on_the_workers(tasks_of, data, monkeypatch):
     images = [strip / "a.tif", strip / "b.tif"]
     cameras = [pano_ops.fit_camera(image.with_suffix(".points.csv"), image=image) for image in images]
     # The worker is another process, which this does not reach.
-    monkeypatch.setattr("pano_ops.pipeline.tie.patches.grey", lambda *_: pytest.fail("matched here"))
+    monkeypatch.setattr("pano_ops.pipeline.tie.patches.draw_patches", lambda *_: pytest.fail("matched here"))
     assert tasks_of(lambda: results.append(pano_ops.adjust(images, cameras=cameras, dem=strip / "dem.tif")))
     ties = results[0].summary()["ties"]
     assert ties["measurements"] > 100 and ties["rms_px"] < 0.2
