@@ -212,7 +212,7 @@ def test_a_frame_is_dragged_near_and_found_and_the_rest_are_masked_accepted_or_e
     corner = min(
         page.locator("#scan .corner:not(.between)").all(), key=lambda one: -user.middle_of(one).sum()
     )
-    user.drag(user.middle_of(corner), user.on_screen("scan", truth(box, LOST, 50 + 50j)[0]))
+    user.drag(user.middle_of(corner), user.on_screen("scan", truth(box, LOST, 35 + 35j)[0]))
     expect(page.locator("#accept")).to_be_disabled()  # until its edits have been solved
     user.solve()
     assert "doubtful" in page.inner_text("#verdict")  # it is alone, on a coarse reference
