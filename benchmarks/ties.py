@@ -54,7 +54,8 @@ def main() -> None:
 
 def _tie(folder: Path) -> tuple[float, int]:
     shutil.rmtree(folder / "out", ignore_errors=True)
-    assert isinstance(plan := plan_of(folder / "job.yaml", False), Plan)
+    plan = plan_of(folder / "job.yaml", False)
+    assert isinstance(plan, Plan)
     block, seconds = plan.block(Executor(is_job=True)), {}
     for name in ("ingest", "interior", "tie"):
         start = time.perf_counter()

@@ -135,7 +135,7 @@ def _processes(workers: int | None) -> Any:
         silence_logs=logging.CRITICAL,
         memory_limit=0,
         preload=[process.__name__],
-        env={"OPENBLAS_NUM_THREADS": "1"},
+        env={"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"},
     )
 
 

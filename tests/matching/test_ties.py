@@ -19,6 +19,7 @@ from pano_ops.io.images.open import open_image
 from pano_ops.matching import patches
 from pano_ops.matching.neighbours import agreeing
 from pano_ops.pipeline.tie import features
+from pano_ops.pipeline.tie.atlas import draw_patches
 from pano_ops.pipeline.tie.guided import match_ties
 from pano_ops.pipeline.tie.pairs import PairMatcher
 from pano_ops.runtime.executor import Executor
@@ -293,3 +294,37 @@ def test_values_that_disagree_with_their_neighbours_are_found():
 def test_mistaken_arguments_are_refused():
     with pytest.raises(InputError, match="above zero"):
         match_ties({}, {}, level, search_px=0)
+
+
+def test_a_worker_matches_by_the_features_that_another_has_shared(tmp_path):
+    ground = texture((300, 400))
+    sources = [source(ground[:, :280]), source(ground[:, 120:])]
+    here = [
+        features.Picture(key, "here", lambda own=own: own, Cache(tmp_path))
+        for key, own in zip("ab", sources, strict=True)
+    ]
+    for picture in here:
+        features.share_features(picture)
+    there = [features.Picture(key, "there", lambda: pytest.fail("opened"), Cache(tmp_path)) for key in "ab"]
+    np.testing.assert_array_equal(matches := features.match_pair(there), features.match_pair(here))
+    assert np.median(matches[:, 0] - matches[:, 1], axis=0) == pytest.approx((120, 0), abs=0.1)
+
+
+def test_only_a_rough_cameras_own_overlaps_are_searched_widely(monkeypatch):
+    ground, reaches = texture((200, 500)), {}
+    lefts = {"a": 0, "b": 150, "c": 300}
+    sources = {name: source(ground[:, left : left + 200]) for name, left in lefts.items()}
+    cameras = {
+        name: looking_down((200, 200), east=EAST + left - 25 * (name == "c"), up_m=2e5, focal_px=2e5)
+        for name, left in lefts.items()
+    }
+
+    def draw(shot, crs, wanted):
+        reaches[shot.name] = max(reaches.get(shot.name, 0), *(one.reach for one in wanted))
+        return draw_patches(shot, crs, wanted)
+
+    monkeypatch.setattr("pano_ops.pipeline.tie.patches.draw_patches", draw)
+    ties = by_pair(match_ties(sources, cameras, level, search_px={"a": 6, "b": 6, "c": 40}, per_overlap=12))
+    assert reaches["b"] < 40 < reaches["c"]
+    for pair in (("a", "b"), ("b", "c")):
+        assert np.abs(ties[pair][:, 0] - ties[pair][:, 1] - (150, 0)).max() < 0.1

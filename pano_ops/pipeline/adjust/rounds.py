@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -68,12 +68,12 @@ class Rounds:
 
     def with_found_ties(self) -> Solved:
         current, sure = self._first_cameras(), self._sure
-        self.ties = self._match(current, ["first"], max(map(self._search_px, current.members)))
+        self.ties = self._match(current, ["first"], self._search_px)
         solved = self._adjust(current)
         if rough := [member for member in solved.bundle.members if member.name not in sure and member.camera]:
             if self._narrowed(solved.bundle, rough):
                 solved = self._adjust(solved.bundle)
-            if found := self._match(solved.bundle, ["second", "first"], _SEARCH_PX, sure):
+            if found := self._match(solved.bundle, ["second", "first"], settled=sure):
                 parts = ({name: pixel for name, pixel in tie.items() if name in sure} for tie in self.ties)
                 self.ties = [*(tie for tie in parts if len(tie) > 1), *found]
                 solved = self._adjust(solved.bundle)
@@ -87,7 +87,7 @@ class Rounds:
         for is_first in (True, False, False):
             if (bundle := correct_deformations(solved)) is None:
                 break
-            if is_first and (found := self._match(bundle, ["bent"], _SEARCH_PX, count=_TIES_ON_BENT_FILM)):
+            if is_first and (found := self._match(bundle, ["bent"], count=_TIES_ON_BENT_FILM)):
                 self.ties = found
                 bundle = self._with(bundle, tie_points("match", found))
             solved = _solved(bundle)
@@ -130,7 +130,7 @@ class Rounds:
         self,
         bundle: Bundle,
         steps: Sequence[str],
-        search_px: float,
+        search_px: Callable[[Member], float] = lambda _: _SEARCH_PX,
         settled: Collection[str] = (),
         count: int = 0,
     ) -> list[Tie]:
@@ -146,7 +146,8 @@ class Rounds:
         sources = {name: self.sources[name] for name in cameras}
         is_held = self._seeded or any(member.matching for member in bundle.members)
         count = count or (_TIES_WITH_CONTROL if is_held else _TIES)
-        search_px = search_px if self.ground.dem else max(search_px, _ROUGH_SEARCH_PX)
+        least_px = 0 if self.ground.dem else _ROUGH_SEARCH_PX
+        reaches = {one.name: max(search_px(one), least_px) for one in bundle.members if one.camera}
         pictures = {
             one.frame.name: key_of_picture(one.scan, one.frame)
             + "-" * isinstance(sources[one.frame.name], Reversed)
@@ -155,7 +156,7 @@ class Rounds:
         }
         store = TieStore(self.results, pictures, [(step, count, self.context.ground_key) for step in steps])
         return match_ties(
-            sources, cameras, terrain_of, search_px=search_px, per_overlap=count, settled=settled, store=store
+            sources, cameras, terrain_of, search_px=reaches, per_overlap=count, settled=settled, store=store
         )
 
     def _narrowed(self, current: Bundle, rough: Sequence[Member]) -> bool:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pano_ops.arrays import Array, Floats, Size, Window
+from pano_ops.block.cache import Cache, key_of
+from pano_ops.errors import suppress_errors
 from pano_ops.matching.context import surroundings_agree, thumbnail
 from pano_ops.matching.features import Features, find_features, match_features
 from pano_ops.raster.grey import brightness
@@ -25,11 +27,15 @@ _MOST_REMEMBERED = 128  # frames, of a megabyte or a few each: three runs of a l
 
 @dataclass(frozen=True)
 class Picture:
-    """``key`` stands for its pixels within one ``run``. A worker calls ``open``."""
+    """``key`` stands for its pixels within one ``run``. A worker calls ``open``.
+
+    Workers that have no memory in common pass its features through the job's ``cache``.
+    """
 
     key: str
     run: str
     open: Callable[[], PixelSource] = field(compare=False)
+    cache: Cache | None = field(default=None, compare=False)
 
 
 class _Overview(NamedTuple):
@@ -50,17 +56,35 @@ def match_pair(pair: tuple[Picture, Picture]) -> Floats:
     return matches * [[first.reduction], [second.reduction]]
 
 
+def share_features(picture: Picture) -> None:
+    """Save them for the other workers. They go when the run tidies its cache."""
+    assert picture.cache
+    own = _remembered(picture).get()
+    arrays = own._asdict() | {"features": None} | own.features._asdict()
+    picture.cache.save_arrays(key_of("features", picture.key), arrays)
+
+
 class _LazyOverview:
     """It is made once, however many threads ask."""
 
     def __init__(self, picture: Picture) -> None:
-        self._open, self._lock = picture.open, threading.Lock()
+        self._picture, self._lock = picture, threading.Lock()
         self._overview: _Overview | None = None
 
     def get(self) -> _Overview:
         with self._lock:
-            self._overview = self._overview or _make_overview(Pyramid(self._open()))
+            self._overview = self._overview or self._load() or _make_overview(Pyramid(self._picture.open()))
             return self._overview
+
+    def _load(self) -> _Overview | None:
+        if cache := self._picture.cache:
+            with suppress_errors():
+                own = cache.load_arrays(key_of("features", self._picture.key))
+                features = Features(*(own[name] for name in Features._fields))
+                return _Overview(
+                    int(own["reduction"]), tuple(own["size"].tolist()), features, own["thumbnail"]
+                )
+        return None
 
 
 _remembered = lru_cache(maxsize=_MOST_REMEMBERED)(_LazyOverview)

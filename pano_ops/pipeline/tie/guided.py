@@ -31,32 +31,33 @@ def match_ties(
     cameras: Mapping[str, Camera],
     terrain_of: Callable[[Camera], Terrain],
     *,
-    search_px: float = 40,
+    search_px: float | Mapping[str, float] = 40,
     per_overlap: int = 120,
     settled: Collection[str] = (),
     store: TieStore | None = None,
 ) -> list[Tie]:
     """Ties between the images that have cameras, which may disagree by ``search_px`` of the coarser one.
 
+    That may be given for each image, so that one rough camera does not slow the search in all.
     Over flat terrain the search is widened for the parallax of hills. Overlaps between two
     ``settled`` images are passed over, and those that the ``store`` holds are not matched again.
     """
-    if not (0 < search_px < math.inf and per_overlap > 0):
+    reaches = search_px if isinstance(search_px, Mapping) else dict.fromkeys(cameras, search_px)
+    given = search_px.values() if isinstance(search_px, Mapping) else [search_px]
+    if not (all(0 < own < math.inf for own in given) and per_overlap > 0):
         raise InputError(
             f"the search is {search_px} px, for {per_overlap} ties an overlap. Give numbers above zero."
         )
     shots = [
-        Shot(name, Pyramid(source), cameras[name], terrain_of(cameras[name]))
+        Shot(name, Pyramid(source), cameras[name], terrain_of(cameras[name]), reaches[name])
         for name, source in sources.items()
         if name in cameras
     ]
     is_wanted = any(shot.name not in settled for shot in shots)
-    overlaps = find_overlaps(shots, per_overlap, search_px, "Finding overlaps") if is_wanted else []
+    overlaps = find_overlaps(shots, per_overlap, "Finding overlaps") if is_wanted else []
     overlaps = [one for one in overlaps if any(shots[at].name not in settled for at in one.shots[:2])]
     members = [[shots[at] for at in overlap.shots] for overlap in overlaps]
-    held = map_threads(
-        lambda pair: store and store.load(*pair, search_px), zip(members, overlaps, strict=True)
-    )
+    held = map_threads(lambda pair: store and store.load(*pair), zip(members, overlaps, strict=True))
     ties: list[list[Tie]] = [own or [] for own in held]
     new, owners, tasks = [at for at, own in enumerate(held) if own is None], [], []
     for at, overlap in enumerate(drop_repeats(overlaps)):
@@ -66,9 +67,7 @@ def match_ties(
             for start in range(0, len(order), _PLACES_PER_TASK):
                 owners.append(at)
                 tasks.append(
-                    partial(
-                        observe_places, members[at], overlap.take(order[start:][:_PLACES_PER_TASK]), search_px
-                    )
+                    partial(observe_places, members[at], overlap.take(order[start:][:_PLACES_PER_TASK]))
                 )
     results = current_executor().map(operator.call, tasks, "Matching ties", _TASKS_TOGETHER)
     found = [(at, tie) for at, own in zip(owners, results, strict=True) for tie in own if tie]
@@ -76,7 +75,7 @@ def match_ties(
     for (at, _), tie in zip(found, confirmed, strict=True):
         ties[at] += [{one.name: tuple(one.pixel.tolist()) for one in tie}] * (len(tie) > 1)
     if store:
-        map_threads(lambda at: store.save(members[at], overlaps[at], search_px, ties[at]), new)
+        map_threads(lambda at: store.save(members[at], overlaps[at], ties[at]), new)
     return [tie for own in ties for tie in own]
 
 

@@ -31,12 +31,16 @@ _COARSEST_WITNESS = 2.0  # a third image, against the pair; a coarser one would 
 
 @dataclass(frozen=True)
 class Shot:
-    """An image, its camera and the ground under it."""
+    """An image, its camera and the ground under it.
+
+    ``search_px`` is how far that camera may disagree with another's.
+    """
 
     name: str
     pyramid: Pyramid
     camera: Camera
     terrain: Terrain
+    search_px: float = 0.0
 
     @property
     def size(self) -> Size:
@@ -84,12 +88,16 @@ class _Cover(NamedTuple):
     heights: Floats
 
 
+def choose_search_px(first: Shot, second: Shot) -> float:
+    return max(first.search_px, second.search_px)
+
+
 def pixel_side_m(jacobian: Floats) -> Floats:
     area = jacobian[..., 0, 0] * jacobian[..., 1, 1] - jacobian[..., 0, 1] * jacobian[..., 1, 0]
     return 1 / np.sqrt(np.maximum(np.abs(area), 1e-18))
 
 
-def find_overlaps(shots: Sequence[Shot], count: int, doubt_px: float, label: str) -> list[Overlap]:
+def find_overlaps(shots: Sequence[Shot], count: int, label: str) -> list[Overlap]:
     """Return them with about ``count`` places in each."""
     covers: Sequence[_Cover] = current_executor().map(
         operator.call, [partial(_cover, shot) for shot in shots], label
@@ -99,7 +107,7 @@ def find_overlaps(shots: Sequence[Shot], count: int, doubt_px: float, label: str
     tasks = []
     for first, others in _nearby(covers, space).items():
         near = {index: covers[index] for index in others}
-        tasks.append(partial(_overlaps_of, first, covers[first], near, count, doubt_px))
+        tasks.append(partial(_overlaps_of, first, covers[first], near, count))
     found = current_executor().map(operator.call, tasks, label)
     return sorted((one for own in found for one in own if len(one.places)), key=lambda one: one.shots[:2])
 
@@ -142,21 +150,23 @@ def _nearby(covers: Sequence[_Cover], space: TangentFrame) -> dict[int, list[int
     }
 
 
-def _overlaps_of(
-    index: int, cover: _Cover, near: dict[int, _Cover], count: int, doubt_px: float
-) -> list[Overlap]:
+def _overlaps_of(index: int, cover: _Cover, near: dict[int, _Cover], count: int) -> list[Overlap]:
     """Those with later images."""
     shared = {other: _cells_seen(cover, near[other].shot) for other in near}
     shots = {index: cover.shot} | {other: near[other].shot for other in near if len(shared[other])}
-    overlaps = []
+    chosen = {}
     for partner in (other for other in shots if other > index):
         candidates = _filled(shared[partner], max(_CANDIDATES, _CANDIDATES_PER_PLACE * count))
-        places, gap_px = _places(cover.shot, shots[partner], cover.crs, candidates, count, doubt_px)
-        if not len(places):
-            continue
+        chosen[partner] = _places(cover.shot, shots[partner], cover.crs, candidates, count)
+    if not (chosen := {partner: own for partner, own in chosen.items() if len(own[0])}):
+        return []
+    every, overlaps, start = np.concatenate([places for places, _ in chosen.values()]), [], 0
+    all_sides = {at: pixel_side_m(shot.jacobian(cover.crs, every)) for at, shot in shots.items()}
+    all_depths = {at: shot.depth(shot.to_pixel(cover.crs, every)) for at, shot in shots.items()}
+    for partner, (places, gap_px) in chosen.items():
+        rows = slice(start, start := start + len(places))
         order = [index, partner, *(other for other in shots if other not in (index, partner))]
-        sides = np.array([pixel_side_m(shots[other].jacobian(cover.crs, places)) for other in order])
-        depths = np.array([shots[other].depth(shots[other].to_pixel(cover.crs, places)) for other in order])
+        sides, depths = (np.array([own[other][rows] for other in order]) for own in (all_sides, all_depths))
         seen = (depths > 0) & (sides <= _COARSEST_WITNESS * sides[:2].max(axis=0))
         overlap = Overlap(order, cover.crs, places, gap_px * sides[0], seen.T)
         overlaps.append(overlap.take(seen[:2].all(axis=0)))
@@ -185,16 +195,14 @@ def _filled(cells: Floats, count: int) -> Floats:
     return np.einsum("kc,nca->nka", weights, cells).reshape(-1, 2)
 
 
-def _places(
-    first: Shot, second: Shot, crs: str, candidates: Floats, count: int, doubt_px: float
-) -> tuple[Floats, float]:
+def _places(first: Shot, second: Shot, crs: str, candidates: Floats, count: int) -> tuple[Floats, float]:
     """The chosen candidates, and the gap between them in the first picture's pixels."""
     pixels = first.to_pixel(crs, candidates)
     depths = np.minimum(first.depth(pixels), second.depth(second.to_pixel(crs, candidates)))
     if not (depths > 0).any():
         return candidates[:0], 0.0
     # Places keep clear of edges that the cameras may have wrong, as far as a thin overlap allows.
-    inside = depths >= min(HALF_WINDOW + doubt_px, 0.3 * np.nanmax(depths))
+    inside = depths >= min(HALF_WINDOW + choose_search_px(first, second), 0.3 * np.nanmax(depths))
     chosen, gap_px = spread(pixels[inside], count, closest=HALF_WINDOW)
     return candidates[inside][chosen], gap_px
 

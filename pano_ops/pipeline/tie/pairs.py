@@ -11,9 +11,11 @@ from pano_ops.arrays import Floats
 from pano_ops.block.block import Pair
 from pano_ops.block.cache import key_of
 from pano_ops.errors import InputError
-from pano_ops.pipeline.tie.features import Picture, match_pair
+from pano_ops.pipeline.tie.features import Picture, match_pair, share_features
 from pano_ops.pipeline.tie.layout import find_groups, lay_out, matches_among
 from pano_ops.runtime.executor import Executor, Results, Stage, Task
+from pano_ops.runtime.retries import retry
+from pano_ops.runtime.threads import map_threads
 
 _BY_NAME = 3  # on each side
 _BY_PLACE = 6  # a frame within a box has as many that overlap it well
@@ -37,6 +39,7 @@ class PairMatcher:
     places: Mapping[str, Floats] = field(default_factory=dict)
     errors: dict[Pair, InputError] = field(default_factory=dict)
     _tried: dict[Pair, Floats] = field(default_factory=dict)
+    _shared: set[Picture] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self._names, self.wanted = list(self.pictures), set(self.wanted)
@@ -123,12 +126,21 @@ class PairMatcher:
         ordered = sorted(new, key=lambda pair: [self._numbers[name] for name in pair])
         items = [(self.pictures[first], self.pictures[second]) for first, second in ordered]
         tasks = [Task(str(at), key_of("pair", a.key, b.key), (a, b)) for at, (a, b) in enumerate(items)]
+        self._share_features(tasks)
         stage = Stage("Matching pairs", match_pair, Floats, tasks, together=_PAIRS_TOGETHER)
         for pair, found in zip(ordered, self.executor.run(stage, self.results).values(), strict=True):
             if isinstance(found, InputError):
                 self.errors[pair], found = found, np.empty(0)
             self._tried[pair] = found
         return bool(new)
+
+    def _share_features(self, tasks: Sequence[Task[tuple[Picture, Picture]]]) -> None:
+        """Find each frame's once, or every worker would find those of most frames."""
+        waiting = [task for task in tasks if task.item[0].cache and not self._shared.issuperset(task.item)]
+        held = map_threads(lambda task: retry(self.results.load, str(task.key), Floats), waiting)
+        pictures = (one for task, own in zip(waiting, held, strict=True) if own is None for one in task.item)
+        self._shared.update(new := [one for one in dict.fromkeys(pictures) if one not in self._shared])
+        self.executor.attempt(share_features, new, "Finding features")  # a pair tells of any mistake
 
 
 def _are_among(near: Collection[str], held: Sequence[str]) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from pano_ops.arrays import Array, Floats, unit
 from pano_ops.matching import patches
 from pano_ops.pipeline.tie.atlas import Patch, draw_patches
-from pano_ops.pipeline.tie.overlaps import Overlap, Shot, pixel_side_m
+from pano_ops.pipeline.tie.overlaps import Overlap, Shot, choose_search_px, pixel_side_m
 from pano_ops.surfaces.terrain import FlatTerrain
 
 UNKNOWN_RELIEF_M = 300.0  # how far ground may lie from a height that stands for all of it
@@ -45,14 +45,12 @@ class _Match(NamedTuple):
     jacobian: Floats
 
 
-def observe_places(shots: Sequence[Shot], overlap: Overlap, search_px: float) -> list[list[Observation]]:
+def observe_places(shots: Sequence[Shot], overlap: Overlap) -> list[list[Observation]]:
     """Of some texture near each place: none, or the first shot's and then those that match it."""
     crs, places = overlap.crs, overlap.places
     jacobians = {shot.name: shot.jacobian(crs, places) for shot in compress(shots, map(any, overlap.seen.T))}
     searches = [
-        _search(
-            list(compress(shots, seen)), place, {name: own[at] for name, own in jacobians.items()}, search_px
-        )
+        _search(list(compress(shots, seen)), place, {name: own[at] for name, own in jacobians.items()})
         for at, (place, seen) in enumerate(zip(places, overlap.seen, strict=True))
     ]
     found, pixels = _run_together(searches, shots, crs), {}
@@ -96,7 +94,7 @@ def _run_together(
 
 
 def _search(
-    shots: Sequence[Shot], place: Floats, jacobian: Mapping[str, Floats], search_px: float
+    shots: Sequence[Shot], place: Floats, jacobian: Mapping[str, Floats]
 ) -> Generator[tuple[Shot, Patch], Array, list[_Match]]:
     first, *others = shots
     others = [shot for shot in others if np.isfinite(jacobian[shot.name]).all()]
@@ -109,7 +107,7 @@ def _search(
 
     templates, found = {1.0: (yield first, patch)}, []
     for shot in others:
-        reach = _search_m(first, shot, jacobian[first.name], jacobian[shot.name], search_px) / side_m
+        reach = _search_m(first, shot, jacobian[first.name], jacobian[shot.name]) / side_m
         shift = yield from _rough_shift(patch, first, templates, shot, jacobian[shot.name], reach)
         if shift is not None:
             found.append((shot, shift, (yield shot, patch._replace(shift=shift))))
@@ -124,7 +122,8 @@ def _search(
     return matches
 
 
-def _search_m(first: Shot, second: Shot, ours: Floats, theirs: Floats, search_px: float) -> float:
+def _search_m(first: Shot, second: Shot, ours: Floats, theirs: Floats) -> float:
+    search_px = choose_search_px(first, second)
     side_m = float(max(pixel_side_m(ours), pixel_side_m(theirs)))
     if not isinstance(first.terrain, FlatTerrain):
         return search_px * side_m

@@ -49,7 +49,10 @@ def match_frames(
     frames = [(scan, one) for scan, one in frames if not one.edits.alone]
     frames = [(scan, one) for scan, one in frames if not scan.has_camera or exists(located(str(one.path)))]
     frames = sorted(frames, key=lambda pair: in_natural_order(pair[0].name))
-    pictures = {scan.name: Picture(key_of_picture(scan, one), context.run, one.open) for scan, one in frames}
+    cache = context.cache if context.is_stored and executor.client else None
+    pictures = {
+        scan.name: Picture(key_of_picture(scan, one), context.run, one.open, cache) for scan, one in frames
+    }
     places = {scan.name: place for scan, _ in frames if (place := _rough_place(scan)) is not None}
     while True:
         matches = (matcher := PairMatcher(pictures, wanted, executor, results, places)).match()

@@ -9,7 +9,7 @@ from pano_ops.arrays import Floats
 from pano_ops.block.cache import key_of
 from pano_ops.geodesy.frames import converted
 from pano_ops.orientation.points import Tie
-from pano_ops.pipeline.tie.overlaps import Overlap, Shot
+from pano_ops.pipeline.tie.overlaps import Overlap, Shot, choose_search_px
 from pano_ops.runtime.executor import Results
 
 _PROBES = 12
@@ -38,8 +38,9 @@ class TieStore:
     pictures: Mapping[str, str]
     rounds: Sequence[object]
 
-    def load(self, shots: Sequence[Shot], overlap: Overlap, search_px: float) -> list[Tie] | None:
+    def load(self, shots: Sequence[Shot], overlap: Overlap) -> list[Tie] | None:
         """``shots`` are the overlap's own."""
+        search_px = choose_search_px(*shots[:2])
         for at, own in enumerate(self.rounds):
             held: OverlapTies | None = self.results.load(self._key(shots, own), OverlapTies)
             # An earlier round's wide search has passed over the patches that were ambiguous in it.
@@ -62,12 +63,12 @@ class TieStore:
             return False
         return _moved_px(shots[0], shots[1], held.probes) < search_px / 2
 
-    def save(self, shots: Sequence[Shot], overlap: Overlap, search_px: float, ties: Sequence[Tie]) -> None:
+    def save(self, shots: Sequence[Shot], overlap: Overlap, ties: Sequence[Tie]) -> None:
         places = overlap.places[:_PROBES]  # the first are the farthest apart
         pixels = [shot.to_pixel(overlap.crs, places) for shot in shots[:2]]
         probes = np.column_stack([*pixels, shots[0].terrain.sample(overlap.crs, *places.T)])
         pictures = {shot.name: self.pictures[shot.name] for shot in shots}
-        held = OverlapTies(pictures, probes, search_px, list(map(dict, ties)))
+        held = OverlapTies(pictures, probes, choose_search_px(*shots[:2]), list(map(dict, ties)))
         self.results.save(self._key(shots, self.rounds[0]), OverlapTies, held)
 
     def _key(self, shots: Sequence[Shot], of_round: object) -> str:
