@@ -71,3 +71,7 @@ def write_scans(folder: Path, count: int) -> None:
         )
         grain = cv2.randn(np.empty(scan.shape, np.int16), np.zeros(1), np.full(1, _GRAIN_DN))
         tifffile.imwrite(path, cv2.add(scan, grain, dtype=cv2.CV_8U), rowsperstrip=8)
+
+
+if __name__ == "__main__":
+    main()
