@@ -180,11 +180,15 @@ def _best_views(tile: Tile, window: Window, pieces: Iterable[_Piece], style: Sty
             values = (
                 piece.field.balance_and_round(pixels.values, cell.window) if piece.field else pixels.values
             )
-        wins = True if np.all(wins) else wins
-        np.copyto(tile.values[:, *here], values[:, *there], where=wins)
-        np.copyto(tile.valid[here], True, where=wins)
+        _put(tile.values[:, *here], values[:, *there], wins := None if np.all(wins) else wins)
+        _put(tile.valid[here], True, wins)
         if tile.source is not None:
-            np.copyto(tile.source[here], np.uint16(piece.number), where=wins)
+            _put(tile.source[here], np.uint16(piece.number), wins)
+
+
+def _put(target: Array, values: Any, where: Mask | None) -> None:
+    """Any mask, even a plain True, takes NumPy several times as long."""
+    np.copyto(target, values) if where is None else np.copyto(target, values, where=where)
 
 
 def _handicap(view: View, layout: Layout) -> float:

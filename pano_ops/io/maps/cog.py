@@ -1,7 +1,7 @@
 """Writes Cloud-Optimized GeoTIFFs: rasterio lays each out, and its tiles are put into place.
 
 Tiles are compressed by the threads that make them. The smallest overview comes first in the file and is
-known last, so they wait in a scratch file.
+known last, so they wait in scratch files.
 """
 
 import errno
@@ -9,7 +9,7 @@ import logging
 import os
 import struct
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -64,8 +64,7 @@ class Layer(NamedTuple):
 def write_cogs(grid: Grid, layers: Sequence[Layer], feed: Feed, label: str) -> None:
     """Write the map and perhaps its sources, in one pass."""
     with ExitStack() as stack:
-        heaps = [Heap(stack.enter_context(one.path.with_name("tiles").open("w+b"))) for one in layers]
-        files = [_Cog(layer, heap) for layer, heap in zip(layers, heaps, strict=True)]
+        files = [_Cog(layer, stack) for layer in layers]
 
         def put(window: Window, tile: Tile) -> None:
             is_whole = tile.valid.all()
@@ -77,8 +76,6 @@ def write_cogs(grid: Grid, layers: Sequence[Layer], feed: Feed, label: str) -> N
         feed(put, label, (0.0, _FED))
         for file in files:
             file.write(grid)
-    for layer in layers:
-        layer.path.with_name("tiles").unlink()
     progress.report(label, 1.0)
 
 
@@ -94,34 +91,37 @@ def needs_auxiliary(crs: str) -> bool:
 class _Cog:
     """A tile's record is its pixels and then its mask, each framed as GDAL does for readers over HTTP."""
 
-    def __init__(self, layer: Layer, heap: Heap) -> None:
-        self._layer, self._heap, self._counts = layer, heap, count_tiles(layer.layout)
+    def __init__(self, layer: Layer, stack: ExitStack) -> None:
+        self._layer, self._counts = layer, count_tiles(layer.layout)
         self._layout = choose_layout(layer.layout, layer.codec)
-        # For each level and tile: its record's offset in the heap, and the bytes of its pixels and its mask.
-        self._records = [np.zeros((across * down, 3), np.int64) for across, down in self._counts]
+        names = ["strips", *(f"level-{number}" for number in range(len(self._counts)))]
+        strips, *self._heaps = (stack.enter_context(closing(Heap(layer.path.with_name(n)))) for n in names)
+        # For each level and tile: the bytes of its pixels and its mask, and its place in a heap unless empty.
+        self._records = [np.zeros((across * down, 5), np.int64) for across, down in self._counts]
         self._opaque = encode_mask(np.ones((TILE, TILE), bool), TILE)
-        self._empty = self._store(Pixels(*blank(layer.layout, (TILE, TILE), False)[:2]))
-        self.level = Level(layer.layout, layer.is_labels, self._put, heap)
+        self._empty = self._encode(Pixels(*blank(layer.layout, (TILE, TILE), False)[:2]))
+        self.level = Level(layer.layout, layer.is_labels, self._put, strips)
 
     def write(self, grid: Grid) -> None:
-        records = np.concatenate(self._records[::-1])
-        assert records[:, 1].all(), "a tile was never given"
-        lengths = records[:, 1:] + 8
-        is_big = lengths.sum() + _HEAD_BYTES + _LISTED_BYTES * len(records) > CLASSIC_BYTES
-        self._lay_out(grid, bool(is_big))
-        self._list_tiles(lengths, records[:, 1:])
+        lengths = np.concatenate(self._records[::-1])[:, :2]
+        assert lengths.all(), "a tile was never given"
+        framed = lengths + 8
+        self._lay_out(grid, bool(framed.sum() + _HEAD_BYTES + _LISTED_BYTES * len(framed) > CLASSIC_BYTES))
+        self._list_tiles(framed, lengths)
         with self._layer.path.open("ab") as file:
-            for offset, length in zip(records[:, 0].tolist(), lengths.sum(axis=1).tolist(), strict=True):
-                file.write(self._heap.read(offset, length))
+            for heap, records in zip(self._heaps[::-1], self._records[::-1], strict=True):
+                for place in records[:, 2:].tolist():
+                    file.write(heap.take(*place) if any(place) else self._empty[0])
 
     def _put(self, level: int, number: int, pixels: Pixels | None) -> None:
-        self._records[level][number] = self._store(pixels) if pixels else self._empty
+        record, *lengths = self._encode(pixels) if pixels else self._empty
+        self._records[level][number] = *lengths, *(self._heaps[level].add(record) if pixels else (0, 0, 0))
 
-    def _store(self, pixels: Pixels) -> tuple[int, int, int]:
+    def _encode(self, pixels: Pixels) -> tuple[bytes, int, int]:
         tile = encode_tile(self._layer.codec, self._layout, pixels, TILE)
         mask = self._opaque if pixels.valid is None else encode_mask(pixels.valid, TILE)
         frames = (part for one in (tile, mask) for part in (struct.pack("<I", len(one)), one, one[-4:]))
-        return self._heap.append(b"".join(frames))[0], len(tile), len(mask)
+        return b"".join(frames), len(tile), len(mask)
 
     def _lay_out(self, grid: Grid, is_big: bool) -> None:
         """Have rasterio write all but the tiles."""

@@ -1,20 +1,50 @@
-"""A scratch file to which many threads add records."""
+"""Records that wait on disk: any thread adds them, and each is taken out once."""
 
-import os
 import threading
-from typing import IO
+from collections import Counter
+from pathlib import Path
+from typing import BinaryIO
+
+_SEGMENT_BYTES = 2**23
+Place = tuple[int, int, int]  # a segment, an offset in it, and a length
 
 
 class Heap:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._lock = file, threading.Lock()
+    """Each segment is a file, which goes with its last record. So a copy needs hardly any more room."""
 
-    def append(self, record: bytes) -> tuple[int, int]:
-        """Return its offset and its length."""
-        with self._lock:
-            return self._file.seek(0, os.SEEK_END), self._file.write(record)
+    def __init__(self, stem: Path) -> None:
+        self._stem, self._lock = stem, threading.Lock()
+        self._segment, self._length, self._waiting = 0, 0, Counter[int]()
+        self._open: tuple[int, BinaryIO] | None = None
 
-    def read(self, offset: int, length: int) -> bytes:
+    def add(self, record: bytes) -> Place:
         with self._lock:
-            self._file.seek(offset)
-            return self._file.read(length)
+            if self._length >= _SEGMENT_BYTES or not self._waiting[self._segment]:
+                self._segment, self._length = self._segment + 1, 0
+            offset, self._length = self._length, self._length + self._turn_to(self._segment).write(record)
+            self._waiting[self._segment] += 1
+            return self._segment, offset, len(record)
+
+    def take(self, segment: int, offset: int, length: int) -> bytes:
+        with self._lock:
+            (file := self._turn_to(segment)).seek(offset)
+            record = file.read(length)
+            self._waiting[segment] -= 1
+            if not self._waiting[segment]:
+                self.close()
+                self._name(segment).unlink()
+            return record
+
+    def close(self) -> None:
+        if last := self._open:
+            self._open = None
+            last[1].close()
+
+    def _turn_to(self, segment: int) -> BinaryIO:
+        if not self._open or self._open[0] != segment:
+            self.close()
+            self._open = segment, self._name(segment).open("a+b")
+        return self._open[1]
+
+    def _name(self, segment: int) -> Path:
+        return self._stem.with_name(f"{self._stem.name}-{segment}")

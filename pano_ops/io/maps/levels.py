@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pano_ops.arrays import Array, Mask, Pixels, Window
-from pano_ops.io.maps.heap import Heap
+from pano_ops.io.maps.heap import Heap, Place
 from pano_ops.mosaic.tile import blank
 from pano_ops.raster.overviews import halve
 from pano_ops.raster.pyramid import Layout
@@ -72,7 +72,7 @@ class Level:
         """Return the tile's strips once it has them all."""
         size, load = 0, None
         if strip and self._held_bytes > MOST_WAITING_BYTES:
-            load = partial(_load, self._heap, self._heap.append(pickle.dumps(strip)))
+            load = partial(_load, self._heap, self._heap.add(pickle.dumps(strip)))
         elif strip:
             copies = strip.values.copy(), None if strip.valid is None else strip.valid.copy()
             size, load = sum(one.nbytes for one in copies if one is not None), partial(Pixels, *copies)
@@ -96,7 +96,8 @@ class Level:
         valid: Mask | None = None
         if sum(place.area for place, strip in strips if strip.valid is None) == needed.area:
             values = np.empty((self._layout.bands, *around.shape), self._layout.dtype)
-            values[:, [0, -1]] = values[:, :, [0, -1]] = 0  # where they pass the edge; their share is none
+            if around != needed:  # it passes the map's edge, where its share is none
+                values[:, [0, -1]] = values[:, :, [0, -1]] = 0
         else:
             values, valid, _ = blank(self._layout, around.shape, False)
         for place, strip in strips:
@@ -126,8 +127,8 @@ def _cut(pixels: Pixels | None, place: tuple[slice, slice]) -> Pixels | None:
     return Pixels(values, None) if valid is None or valid.all() else part if valid.any() else None
 
 
-def _load(heap: Heap, span: tuple[int, int]) -> Pixels:
-    return Pixels(*pickle.loads(heap.read(*span)))
+def _load(heap: Heap, place: Place) -> Pixels:
+    return Pixels(*pickle.loads(heap.take(*place)))
 
 
 @lru_cache(maxsize=2048)
