@@ -14,7 +14,7 @@ _BLAS = "scipy.linalg.cython_blas"
 def tune() -> None:
     # Matrices here are small, and Dask has the threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(200_000)  # importing makes many objects and no garbage
+    gc.set_threshold(500_000)  # importing makes many objects and no garbage
     # glibc hands each tile's arrays back to the system, and the next tile faults them in again.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_TRIM_THRESHOLD, 64 * 2**20)

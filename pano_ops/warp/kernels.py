@@ -17,7 +17,7 @@ Limits = tuple[bool, float, float]  # whether to round, and the lowest and highe
 _HALF, _ZERO = np.float32(0.5), np.float32(0)
 # Unsigned indices spare Numba its test for negative ones.
 _index = np.uint64
-_STRIP_ROWS = 8
+_STRIP_ROWS = 16
 
 
 def limits_of(dtype: np.dtype[Any]) -> Limits:

@@ -1,6 +1,6 @@
 """Cuts a map's windows into the tiles of each level as they arrive, in any order and on any thread.
 
-A tile is passed on, and halved into the next level, as soon as its last pixel has come. So only strips
+A block of tiles is passed on, and halved into the next level, once its last pixel has come. So only strips
 along the edge of the finished ground wait.
 """
 
@@ -20,6 +20,7 @@ from pano_ops.raster.overviews import halve
 from pano_ops.raster.pyramid import Layout
 
 TILE = 512
+_BLOCK = 2 * TILE  # four tiles are finished together, which halves the time spent in Python
 MOST_WAITING_BYTES = 96 * 2**20  # in one level's memory; the strips of a very wide map wait on disk
 
 TileSink = Callable[[int, int, Pixels | None], None]  # a level, a tile's number in it, and None if empty
@@ -58,18 +59,18 @@ class Level:
     def add(self, window: Window, pixels: Pixels | None) -> None:
         """Each pixel must come once. None shows nothing."""
         reach = window._replace(right=window.right + 1, bottom=window.bottom + 1).overlap(self._whole)
-        for tile in (block.overlap(self._whole) for block in reach.blocks(TILE, TILE)):
+        for block in (one.overlap(self._whole) for one in reach.blocks(_BLOCK, _BLOCK)):
             # Halving also takes the row above and the column to the left.
-            needed = tile._replace(left=tile.left - 1, top=tile.top - 1).overlap(self._whole)
+            needed = block._replace(left=block.left - 1, top=block.top - 1).overlap(self._whole)
             shared = needed.overlap(window)
             strip = _cut(pixels, shared.within(window))
             if shared == needed:
-                self._finish(tile, needed, [(shared, strip)] if strip else [])
+                self._finish(block, needed, [(shared, strip)] if strip else [])
             elif done := self._keep(needed, shared, strip):
-                self._finish(tile, needed, [(place, load()) for place, load in done.strips])
+                self._finish(block, needed, [(place, load()) for place, load in done.strips])
 
     def _keep(self, needed: Window, place: Window, strip: Pixels | None) -> _Unfinished | None:
-        """Return the tile's strips once it has them all."""
+        """Return the block's strips once it has them all."""
         size, load = 0, None
         if strip and self._held_bytes > MOST_WAITING_BYTES:
             load = partial(_load, self._heap, self._heap.add(pickle.dumps(strip)))
@@ -83,12 +84,13 @@ class Level:
             self._held_bytes += size - (0 if own.missing else own.held_bytes)
             return None if own.missing else self._unfinished.pop(needed)
 
-    def _finish(self, tile: Window, needed: Window, strips: list[tuple[Window, Pixels]]) -> None:
-        half = Window(*(-(-edge // 2) for edge in tile))
-        around = Window(tile.left - 1, tile.top - 1, 2 * half.right, 2 * half.bottom)
+    def _finish(self, block: Window, needed: Window, strips: list[tuple[Window, Pixels]]) -> None:
+        half = Window(*(-(-edge // 2) for edge in block))
+        around = Window(block.left - 1, block.top - 1, 2 * half.right, 2 * half.bottom)
         joined = self._join(around, needed, strips) if strips else None
-        number = tile.top // TILE * self._across + tile.left // TILE
-        self._sink(self._number, number, _cut(joined, tile.within(around)))
+        for tile in block.blocks(TILE, TILE):
+            number = tile.top // TILE * self._across + tile.left // TILE
+            self._sink(self._number, number, _cut(joined, tile.overlap(block).within(around)))
         if self._next:
             self._next.add(half, joined and self._halve(joined, half))
 
