@@ -165,6 +165,7 @@ def test_a_plan_names_every_bad_frame_and_foresees_the_run(pano, tmp_path):
     an_archive(tmp_path)
     figures = json.loads(pano("plan", "job.yaml", "--json").out)
     assert not (tmp_path / "out").exists()
+    assert f"Time      about {figures['seconds']} s" in pano("plan", "job.yaml").out
     assert figures["tiles"] == counts(pano("run", "job.yaml"))["tiles warped"]
     assert figures["map_bytes"] == pytest.approx((tmp_path / "out/mosaic.tif").stat().st_size, rel=0.4)
     (tmp_path / "scans/f2.camera.json").unlink()
