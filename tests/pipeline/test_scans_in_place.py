@@ -13,6 +13,7 @@ from test_kept_work import cut_short
 
 import pano_ops
 from pano_ops import InputError
+from pano_ops.arrays import Window
 from pano_ops.io.images.open import open_image
 from pano_ops.io.stores import overview_store
 from pano_ops.pipeline.mosaic.stage import mosaic
@@ -87,3 +88,15 @@ def test_a_store_whose_scan_is_gone_names_the_scan():
     Path("a.tif").unlink()
     with pytest.raises(InputError, match=r"a\.tif"):
         open_image(store)
+
+
+@pytest.mark.parametrize("planar", ["contig", "separate"])
+@pytest.mark.parametrize("byteorder", "<>")
+def test_plain_strips_of_deep_colour_are_read_in_either_order(planar, byteorder):
+    values = np.random.default_rng(1).integers(1, 2**16, (3, 70, 2300), np.uint16)
+    stored = values if planar == "separate" else np.moveaxis(values, 0, -1)
+    tifffile.imwrite(
+        "b.tif", stored, photometric="rgb", planarconfig=planar, byteorder=byteorder, rowsperstrip=8
+    )
+    read = open_image("b.tif").read(0, Window(1001, 5, 2300, 70))
+    np.testing.assert_array_equal(read.values, values[:, 5:, 1001:])
