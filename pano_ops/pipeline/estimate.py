@@ -42,7 +42,7 @@ _PACKED_SHARE = 0.7  # grainy imagery hardly compresses
 _WITH_OVERVIEWS = 4 / 3
 _RESIDENT_BYTES = 450 * 2**20  # the program and its cache of blocks
 _WEB_TIMES = 4  # the work of warping a pixel
-_TILE_COPIES = 4  # as it is painted, packed, and compressed
+_BLEND_BYTES_PER_PX = 24
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ def estimate_job(
     ingested = sum(
         math.prod(frame.size) * frame.pixel_bytes * frame.kept.value for frame in frames if frame.kept
     )
-    per_px = _TILE_COPIES * pixel_bytes + (8 if style.feather_px is not None else 4)
+    per_px = 6 * pixel_bytes + (_BLEND_BYTES_PER_PX + 8 * pixel_bytes if style.feather_px is not None else 4)
     seen_px = seen_px * len(frames) / len(extents) if extents else source_px
     work = Work(
         read=_count_bytes(one for one in frames if one.kept is Kept.OVERVIEWS),
