@@ -104,7 +104,8 @@ class Cache:
     def save_arrays(self, key: str, arrays: Mapping[str, Any]) -> None:
         """Save a tile or an overview, as zstd frames that each follow their length.
 
-        The first is JSON with each array's type and shape, and each other holds one array.
+        The first is JSON with each array's type and shape, and each other holds one array. A zip of them
+        takes a quarter longer, and has no checksum over its list.
         """
         own = {name: np.asarray(one, order="C") for name, one in arrays.items() if one is not None}
         head = json.dumps({name: (one.dtype.str, one.shape) for name, one in own.items()}).encode()

@@ -36,6 +36,10 @@ def source(values):
     return open_image(xr.DataArray(np.ascontiguousarray(values), dims=("y", "x")))
 
 
+def match_within(sources, cameras, terrain_of, search_px=40, **options):
+    return match_ties(sources, cameras, terrain_of, search_px=dict.fromkeys(cameras, search_px), **options)
+
+
 def level(_):
     return FlatTerrain(0.0)
 
@@ -134,7 +138,7 @@ def test_seeds_run_along_a_whole_sweep(strip):
 def test_matches_fill_the_overlaps_of_sweeps(strip):
     errors = {"a": (5, -4), "b": (-7, 6), "c": (3, -6)}
     cameras = {name: shifted(camera, *errors[name]) for name, camera in strip.cameras.items()}
-    pairs = by_pair(match_ties(strip.sources, cameras, over(strip.dem)))
+    pairs = by_pair(match_within(strip.sources, cameras, over(strip.dem)))
     assert set(pairs) == {("a", "b"), ("b", "c")}
     for names, matches in pairs.items():
         assert rms(strip.misses_px(*names, matches)) < 0.1
@@ -156,7 +160,7 @@ def test_matches_of_survey_frames_are_epipolar(survey, has_dem, fewest):
         for name, camera in survey.cameras.items()
     }
     terrain_of = over(survey.dem) if has_dem else lambda _: FlatTerrain(400.0)
-    points = match_ties(survey.sources, cameras, terrain_of, per_overlap=60 if has_dem else 120)
+    points = match_within(survey.sources, cameras, terrain_of, per_overlap=60 if has_dem else 120)
     pairs = by_pair(points)
     assert len(pairs) == 6
     assert max(map(len, points)) >= 3
@@ -208,7 +212,7 @@ def test_images_with_nothing_in_common_get_no_ties(kind):
     sources = {"a": source(first), "b": source(second)}
     cameras = {"a": looking_down((400, 400)), "b": looking_down((400, 400), north=NORTH + 150)}
     assert len(seed_ties(sources, ["a", "b"])) == 0
-    assert match_ties(sources, cameras, level, per_overlap=40) == []
+    assert match_within(sources, cameras, level, per_overlap=40) == []
 
 
 @pytest.mark.parametrize("kind", ["stripes", "chequers"])
@@ -217,7 +221,7 @@ def test_patterns_that_slide_or_repeat_get_no_matches(kind):
     stripes = texture((1, 700))[0, rows + cols]
     ground = stripes if kind == "stripes" else 128 + 50 * np.sin(cols / 2) * np.sin(rows / 2.5)
     sources, cameras = crops(ground.astype(np.float32), {"a": 0, "b": 100})
-    assert len(match_ties(sources, cameras, level, per_overlap=30)) == 0
+    assert len(match_within(sources, cameras, level, per_overlap=30)) == 0
 
 
 def test_a_place_in_three_images_is_one_point_and_far_images_are_left_alone():
@@ -226,14 +230,14 @@ def test_a_place_in_three_images_is_one_point_and_far_images_are_left_alone():
     cameras["far"] = looking_down((300, 300), east=EAST + 50_000)
     labels = set()
     with progress.listening(lambda label, _: labels.add(label)):
-        points = match_ties(sources, cameras, level, per_overlap=30)
+        points = match_within(sources, cameras, level, per_overlap=30)
     assert "Matching ties" in labels
     assert set().union(*points) == set("abc")
     assert sum(len(tie) == 3 for tie in points) >= 20
     for (first, second), matches in by_pair(points).items():
         assert 20 <= len(matches) <= 60
         assert rms(matches[:, 0] - matches[:, 1] - (lefts[second] - lefts[first], 0)) < 0.03
-    assert points == match_ties(sources, cameras, level, per_overlap=30)
+    assert points == match_within(sources, cameras, level, per_overlap=30)
 
 
 def test_a_reduced_copy_is_matched_in_its_own_pixels_from_far_off():
@@ -241,7 +245,7 @@ def test_a_reduced_copy_is_matched_in_its_own_pixels_from_far_off():
     sources, cameras = crops(ground, {"a": 0, "b": 400}, width=1200)
     sources["b"] = source(0.3 * cv2.resize(ground[:, 400:], (600, 600), interpolation=cv2.INTER_AREA) + 20)
     cameras["b"] = shifted(cameras["b"], 190.4, -150.7)
-    matches = by_pair(match_ties(sources, cameras, level, search_px=150, per_overlap=30))["a", "b"]
+    matches = by_pair(match_within(sources, cameras, level, search_px=150, per_overlap=30))["a", "b"]
     assert len(matches) >= 15
     assert rms((matches[:, 0] - (400, 0)) / 2 - matches[:, 1]) < 0.05
 
@@ -249,7 +253,7 @@ def test_a_reduced_copy_is_matched_in_its_own_pixels_from_far_off():
 def test_an_overlap_of_forty_pixels_is_matched_to_its_ends():
     sources, cameras = crops(texture((900, 560)), {"a": 0, "b": 260})
     cameras["b"] = shifted(cameras["b"], 9.3, -11.6)
-    matches = by_pair(match_ties(sources, cameras, level, per_overlap=30))["a", "b"]
+    matches = by_pair(match_within(sources, cameras, level, per_overlap=30))["a", "b"]
     assert np.histogram(matches[:, 0, 1], 9, (0, 900))[0].min() >= 1
     assert rms(matches[:, 0] - matches[:, 1] - (260, 0)) < 0.05
 
@@ -263,7 +267,7 @@ def test_matches_keep_off_invalid_pixels_and_voids(tmp_path):
     dem = Relief(UTM, bounds, 10, lambda _, y: np.where(y < NORTH - 100, np.nan, 0)).write(
         tmp_path / "dem.tif"
     )
-    ties = match_ties(sources, cameras, over(dem), per_overlap=40)
+    ties = match_within(sources, cameras, over(dem), per_overlap=40)
     rows = np.array([row for tie in ties for _, row in tie.values()])
     assert len(rows) >= 40
     assert 100 + patches.HALF_WINDOW < rows.min() < rows.max() < 300 - patches.HALF_WINDOW
@@ -293,7 +297,7 @@ def test_values_that_disagree_with_their_neighbours_are_found():
 
 def test_mistaken_arguments_are_refused():
     with pytest.raises(InputError, match="above zero"):
-        match_ties({}, {}, level, search_px=0)
+        match_ties({}, {}, level, search_px={"a": 0})
 
 
 def test_a_worker_matches_by_the_features_that_another_has_shared(tmp_path):

@@ -12,15 +12,11 @@ from pano_ops.block.scan import Scan
 from pano_ops.errors import InputError, suppress_errors
 from pano_ops.io.images.open import open_image
 from pano_ops.io.outputs.hrefs import href
-from pano_ops.io.outputs.output import Output
 from pano_ops.io.paths import exists, is_folder, is_remote, located
 from pano_ops.io.rasters.raster import Raster
 from pano_ops.io.rasters.sidecars import input_fingerprint
-from pano_ops.io.stores.image_store import read_stamp
-from pano_ops.io.stores.overview_store import FIRST_LEVEL, open_store, stays_in_place, write_overviews
-from pano_ops.pipeline.ingest.store import ingest_image
-
-_OVERVIEWS = ".overviews.zarr"
+from pano_ops.io.stores.overview_store import FIRST_LEVEL, open_store, stays_in_place
+from pano_ops.pipeline.ingest.store import ingest_image, ingest_overviews
 
 
 class Kept(Enum):
@@ -41,7 +37,7 @@ def scan_of(context: Context, frame: Frame) -> Scan:
         return Scan(frame, stamp, key)
     ending = f"{key[-12:]}.zarr"
     if kept is Kept.OVERVIEWS:  # the store records the way to its scan, so another way needs another store
-        ending = key_of(key, href(located(image), context.frames_folder))[-12:] + _OVERVIEWS
+        ending = key_of(key, href(located(image), context.frames_folder))[-12:] + ".overviews.zarr"
     return Scan(frame, stamp, key, context.frames_folder / f"{frame.name}-{ending}")
 
 
@@ -87,15 +83,11 @@ def make_store(context: Context, scan: Scan) -> None:
 
     def make(store: Path, overwrite: bool) -> None:
         try:
-            if store.name.endswith(_OVERVIEWS):
-                raster, output = (
-                    Raster.open(str(frame.image), context.nodata),
-                    Output.claim(store, overwrite, None, read_stamp),
-                )
-                with output.staged() as staged:
-                    return write_overviews(raster, context.nodata, store, staged, output.stamp)
-            files = frame.pieces or [str(frame.image)]
-            ingest_image(files, store, bool(frame.pieces), context.nodata, overwrite, numbers=frame.numbers)
+            if choose_kept(context, frame) is Kept.OVERVIEWS:
+                ingest_overviews(str(frame.image), store, context.nodata, overwrite)
+            else:
+                files, is_joined = frame.pieces or [str(frame.image)], bool(frame.pieces)
+                ingest_image(files, store, is_joined, context.nodata, overwrite, numbers=frame.numbers)
         except InputError:
             if not _is_whole(store):
                 raise

@@ -15,6 +15,7 @@ from pano_ops.io.paths import PathLike, existing
 from pano_ops.io.rasters.numbers import Numbers
 from pano_ops.io.rasters.raster import Raster
 from pano_ops.io.stores.image_store import open_dataset, read_stamp, write_store
+from pano_ops.io.stores.overview_store import write_overviews
 from pano_ops.io.usgs.delivery import is_archive
 
 if TYPE_CHECKING:
@@ -85,3 +86,10 @@ def ingest_image(
     with output.staged() as staged:
         write_store(raster, staged, output.stamp, **about)
     return output.path
+
+
+def ingest_overviews(source: PathLike, path: Path, nodata: float | None, overwrite: bool) -> None:
+    """Of a scan that is read where it lies."""
+    raster, output = Raster.open(source, nodata), Output.claim(path, overwrite, None, read_stamp)
+    with output.staged() as staged:
+        write_overviews(raster, nodata, path, staged, output.stamp)

@@ -31,25 +31,24 @@ def match_ties(
     cameras: Mapping[str, Camera],
     terrain_of: Callable[[Camera], Terrain],
     *,
-    search_px: float | Mapping[str, float] = 40,
+    search_px: Mapping[str, float],
     per_overlap: int = 120,
     settled: Collection[str] = (),
     store: TieStore | None = None,
 ) -> list[Tie]:
     """Ties between the images that have cameras, which may disagree by ``search_px`` of the coarser one.
 
-    That may be given for each image, so that one rough camera does not slow the search in all.
+    That is given for each image, so that one rough camera does not slow the search in all.
     Over flat terrain the search is widened for the parallax of hills. Overlaps between two
     ``settled`` images are passed over, and those that the ``store`` holds are not matched again.
     """
-    reaches = search_px if isinstance(search_px, Mapping) else dict.fromkeys(cameras, search_px)
-    given = search_px.values() if isinstance(search_px, Mapping) else [search_px]
-    if not (all(0 < own < math.inf for own in given) and per_overlap > 0):
+    if not (all(0 < own < math.inf for own in search_px.values()) and per_overlap > 0):
         raise InputError(
-            f"the search is {search_px} px, for {per_overlap} ties an overlap. Give numbers above zero."
+            f"the search is {min(search_px.values(), default=0):g} px, for {per_overlap} ties an overlap. "
+            "Give numbers above zero."
         )
     shots = [
-        Shot(name, Pyramid(source), cameras[name], terrain_of(cameras[name]), reaches[name])
+        Shot(name, Pyramid(source), cameras[name], terrain_of(cameras[name]), search_px[name])
         for name, source in sources.items()
         if name in cameras
     ]
