@@ -130,15 +130,25 @@ def test_only_the_film_and_its_export(pano, downloads, plain_map, strip, s3, tmp
 
 @pytest.mark.slow
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    "letters", ["d", "bc", *(pytest.param(one, marks=pytest.mark.thorough) for one in "abc")]
-)
+@pytest.mark.parametrize("letters", ["a", "c", "d", "bc"])
 def test_part_of_a_frame_is_mapped_on_its_own_ground(pano, downloads, plain_map, strip, tmp_path, letters):
     if len(letters) == 1:
         film = shutil.copy(strip / f"{FRAME_ID}_{letters}.tif", tmp_path / f"{FRAME_ID}_1_{letters}.tif")
     else:
         delivered(strip, letters, film := tmp_path / f"{FRAME_ID}.tgz")
     done = pano("run", write_job(tmp_path, **downloads | {"frames": film}))
+    assert done.status == 0, done.err
+    assert_same_map("out/mosaic.tif", plain_map, 100)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_a_piece_on_repeated_ground_needs_a_narrower_search(pano, downloads, plain_map, strip, tmp_path):
+    """The simulated ground repeats every 85 km, and the usual search for this piece reaches both."""
+    keys = downloads | {"frames": shutil.copy(strip / f"{FRAME_ID}_b.tif", tmp_path / f"{FRAME_ID}_1_b.tif")}
+    done = pano("run", write_job(tmp_path, **keys))
+    assert done.status == 2 and "two places on the reference match" in done.err, done.err
+    done = pano("run", write_job(tmp_path, **keys, search_km=15))
     assert done.status == 0, done.err
     assert_same_map("out/mosaic.tif", plain_map, 100)
 

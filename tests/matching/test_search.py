@@ -67,13 +67,14 @@ def shifted(pixels):
 
 def test_other_ground_is_not_accepted():
     found = locate(picture_of(ground(0), shifted), basemap_of(ground(1)), [[pose()]])
-    assert not found.significance.is_accepted
+    assert not found.significance.is_accepted and not found.significance.is_ambiguous
 
 
 def test_ground_that_the_reference_shows_twice_is_not_accepted():
     twice = np.tile(ground(0)[:, :70], 9)
     found = locate(picture_of(twice, shifted), basemap_of(twice), [[pose(turn_rad=0.1)]])
     assert found.significance.rival > 50 and not found.significance.is_accepted
+    assert found.significance.is_ambiguous
 
 
 def test_one_sliver_of_true_ground_fails_the_check():

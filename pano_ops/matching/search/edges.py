@@ -46,7 +46,9 @@ def _best(weighed: Sequence[Weighed]) -> Location | None:
         return None
     best = max(weighed, key=lambda one: one.score)
     rival = max((one.score for one in weighed if one.differs_from(best)), default=0.0)
-    significance = Significance(best.score, rival, best.check, _passes(best.score, rival, best.check))
+    is_accepted = _passes(best.score, rival, best.check)
+    is_ambiguous = not is_accepted and _passes(rival, 0, best.check, _BEYOND_DOUBT)
+    significance = Significance(best.score, rival, best.check, is_accepted, is_ambiguous)
     return Location(
         significance, best.pose, best.pixels[best.sure], best.places[best.sure], best.cell_m / FINER
     )

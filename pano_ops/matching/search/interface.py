@@ -46,12 +46,14 @@ class Significance(NamedTuple):
 
     ``score`` is that of the best place and ``rival`` that of the best other one. ``check`` is the lesser of
     two parts of the score: from evidence that the search did not look at, and from outside any one band.
+    A place ``is_ambiguous`` if it fails only for a rival that is no chance either.
     """
 
     score: float = 0.0
     rival: float = 0.0
     check: float = 0.0
     is_accepted: bool = False
+    is_ambiguous: bool = False
 
 
 class Location(NamedTuple):

@@ -26,6 +26,7 @@ from pano_ops.io.products.source import Source
 from pano_ops.io.stores.joining import Joining, read_joining
 from pano_ops.io.usgs.delivery import piece_named
 from pano_ops.io.usgs.ids import parse_id
+from pano_ops.matching.search.interface import Significance
 from pano_ops.orientation.findings import Verdict
 from pano_ops.orientation.points import Points
 from pano_ops.orientation.report import without_figures
@@ -239,12 +240,10 @@ class _Search:
         length_m = float(np.ptp(first.orientations[0].trials[0].measured.points, axis=0).max())
         reach_m = search_m(self.frame.search_km, length_m, is_photo=bool(self.frame.photo))
         rounds = self._rounds(chain([first], others), resector.size, reach_m)
-        seen, figures = _match(
-            self.frame, picture, self.reference, self.area, resector, rounds, first.level_m
-        )
+        seen, best = _match(self.frame, picture, self.reference, self.area, resector, rounds, first.level_m)
         if seen:
             return seen
-        reason = explain_failure(picture, reach_m, figures, is_part=first.is_part)
+        reason = explain_failure(picture, reach_m, best, is_part=first.is_part)
         return self._rough(first, resector, FAILED, reason)
 
     def _rounds(self, placements: Iterator[Placement], size: Size, reach_m: float) -> Rounds:
@@ -287,8 +286,8 @@ def _match(
     resector: Resector,
     rounds: Rounds,
     level_m: float,
-) -> tuple[Georeference | None, str]:
-    """The frame with its control; or a sentence on how near the search came, if it could compare any."""
+) -> tuple[Georeference | None, Significance | None]:
+    """Return the frame with any control, and the figures of the best place, if any could be compared."""
     from pano_ops.block.reference import Reference
     from pano_ops.pipeline.georeference.auto_control import Matcher
     from pano_ops.pipeline.georeference.locating import find_place
@@ -296,20 +295,16 @@ def _match(
     pyramid, reference = Pyramid(picture.open()), Reference.open(given, area, frame.reference_accuracy)
     terrain, surveyed = resector.ground.terrain(None), resector.ground.terrain(None, fill=False)
     if (place := find_place(pyramid, rounds, reference, terrain, level_m)) is None:
-        return None, ""
-    score, rival, check, is_accepted = place.significance
-    figures = (
-        f" The best place scores {score:.0f} against {rival:.0f} for its rival, and {check:.0f} in the check"
-    )
-    if not is_accepted:
-        return None, f"{figures}, which chance can do."
+        return None, None
+    if not place.significance.is_accepted:
+        return None, place.significance
     matcher = Matcher(pyramid, reference, terrain, surveyed, resector.initialiser, resector.a_priori)
     if found := matcher.find_control(place):
         with suppress_errors():  # points that no camera fits were not found after all
             points = replace(found[0], source=frame.scan_name or found[0].source)
             fit = resector.resect(points, found[1])
-            return Georeference(Basis.REFERENCE, points, found[1], fit), ""
-    return None, f"{figures}, but no camera fits it."
+            return Georeference(Basis.REFERENCE, points, found[1], fit), place.significance
+    return None, place.significance
 
 
 def _unchecked(placement: Placement, is_aft: bool) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pano_ops.arrays import Array
 from pano_ops.block.frame import Frame
+from pano_ops.matching.search.interface import Significance
 from pano_ops.matching.tones import is_blank
 from pano_ops.raster.grey import brightness
 from pano_ops.raster.pyramid import Pyramid
@@ -15,10 +16,15 @@ _OVERVIEW_PX = 160  # at least, across the picture
 _RIM_SHARE = 0.18
 
 
-def explain_failure(picture: Frame, search_m: float, figures: str, *, is_part: bool) -> str:
-    """``figures`` is a sentence on how near the search came. The picture may be a part of its frame."""
+def explain_failure(picture: Frame, search_m: float, best: Significance | None, *, is_part: bool) -> str:
+    """``best`` is how near the search came. The picture may be a part of its frame."""
     if is_blank(_read_middle(picture)):
         return "the picture is blank, as sea, cloud or fogged film is, so there is nothing to match."
+    if best and best.is_ambiguous:
+        return (
+            f"two places on the reference match the picture, as repeated ground does.{_quote(best)} Narrow "
+            f"{spell('search_km')}, or choose the place with two rough points or a drag in `pano review`."
+        )
     if picture.photo:
         sought = "near its place in the index matches it, at any heading, and no placed frame overlaps it"
         suspects = "its row and scale"
@@ -27,9 +33,25 @@ def explain_failure(picture: Frame, search_m: float, figures: str, *, is_part: b
         sought += ", at any place along the frame that it is part of" if is_part else ""
         suspects = f"the corners, {spell('pixel_size')} and the DEM's cover"
     return (
-        f"the picture is sharp, but nothing on the reference {sought}.{figures} Check {suspects}, or widen "
-        f"{spell('search_km')}. If they are right, the ground has changed or is hidden. Two or three rough "
-        "points, given as its points, always place it, and so does a drag in `pano review`."
+        f"the picture is sharp, but nothing on the reference {sought}.{_quote(best)} Check {suspects}, "
+        f"or widen {spell('search_km')}. If they are right, the ground has changed or is hidden. Two or "
+        "three rough points, given as its points, always place it, and so does a drag in `pano review`."
+    )
+
+
+def _quote(best: Significance | None) -> str:
+    if best is None:
+        return ""
+    end = (
+        ", but no camera fits it"
+        if best.is_accepted
+        else ""
+        if best.is_ambiguous
+        else ", which chance can do"
+    )
+    return (
+        f" The best place scores {best.score:.0f} against {best.rival:.0f} for its rival, and "
+        f"{best.check:.0f} in the check{end}."
     )
 
 
