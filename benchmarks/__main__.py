@@ -14,6 +14,7 @@ _NAMES: tuple[str, ...] = (
     "download",
     "box",
     "ties",
+    "plan",
     "archive",
     "storage",
 )
@@ -29,7 +30,7 @@ _NAMES += (
     "decades",
     "cluster",
 )
-_WITH_DATA = ("decades", "survey_prints")
+_WITH_DATA = ("plan", "decades", "survey_prints")
 _DATA = Path(__file__).resolve().parents[2] / "shared/data"  # where the tests look too
 
 

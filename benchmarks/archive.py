@@ -35,14 +35,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         os.environ["PREFECT_HOME"] = str(folder / "prefect")
-        _run(_write_archive(folder / "2", 2, side))  # makes Prefect's database, and may compile
-        job, goals = _write_archive(folder / str(many), many, side), Goals()
+        _run(write_archive(folder / "2", 2, side))  # makes Prefect's database, and may compile
+        job, goals = write_archive(folder / str(many), many, side), Goals()
         if "frames" in arguments.parts:
-            small, large = _run(_write_archive(folder / "few", many // 10, side)), _run(job)
+            small, large = _run(write_archive(folder / "few", many // 10, side)), _run(job)
             goals.at_most("Ten times the frames: time", large.seconds / small.seconds, 11)
             goals.at_most("Ten times the frames: memory", large.peak_mb / small.peak_mb, 1.3)
         if "small" in arguments.parts:
-            small, large = (_run(_write_archive(folder / f"{n} small", n, _SMALL_SIDE)) for n in (200, 2000))
+            small, large = (_run(write_archive(folder / f"{n} small", n, _SMALL_SIDE)) for n in (200, 2000))
             goals.at_most("2,000 small frames over 200: time", large.seconds / small.seconds, 11)
             goals.at_most("  memory with its threads, MB", large.peak_mb, 1000)
         if "workers" in arguments.parts:
@@ -52,7 +52,7 @@ def main() -> None:
             print(f"One worker {one}\nTwo workers{two}")
             goals.at_least("Two workers against one", one.seconds / two.seconds, 1.85)
         if "plan" in arguments.parts:
-            plan: Command = [PANO, "plan", _write_archive(folder / "10000", 10_000, side)]
+            plan: Command = [PANO, "plan", write_archive(folder / "10000", 10_000, side)]
             goals.at_most(
                 "Planning 10,000 frames, s", side_by_side({"": plan}, arguments.runs)[""].seconds, 18
             )
@@ -66,7 +66,7 @@ def _run(job: Path) -> Cost:
     return cost
 
 
-def _write_archive(folder: Path, count: int, side: int) -> Path:
+def write_archive(folder: Path, count: int, side: int) -> Path:
     """Links to one grainy scan, each with a camera of its own, on a square grid over hills."""
     warnings.simplefilter("ignore", NotGeoreferencedWarning)
     (folder / "scans").mkdir(parents=True)

@@ -39,13 +39,11 @@ def _compare(name: str, folder: Path, runs: int, goals: Goals) -> None:
     if name == "dual":
         # Perfect lenses that fill their squares, which is all that v360 knows; but unequally bright.
         photo = DualFisheye(fov_deg=190, turn_deg=(0, 0, 0), filled=1).photograph(mottled)
-        _write_clip(clip, photo, (width, height), frames)
+        write_clip(clip, photo, (width, height), frames)
         lens, kind = pano_ops.calibrate_dual(clip, fov=190), "dfisheye:{}:ih_fov=190:yaw=180"
     else:
         small = (width * 600 // height, 600)
-        _write_clip(
-            clip, Fisheye(small, (small[0] / 2, 300), 300).photograph(STREET), (width, height), frames
-        )
+        write_clip(clip, Fisheye(small, (small[0] / 2, 300), 300).photograph(STREET), (width, height), frames)
         lens = pano_ops.calibrate_fisheye(clip, fov=190, centre=(width / 2, height / 2), radius=height / 2)
         kind = f"fisheye:{{}}:ih_fov={190 * width / height}"
     camera = pano_ops.write_camera(lens, folder / "camera.json")
@@ -76,12 +74,12 @@ def _compare(name: str, folder: Path, runs: int, goals: Goals) -> None:
     # Only a check that both make the same view: v360 puts each rim half a pixel inside the picture's edge.
     goals.at_most("  median patch shift, px", float(shift), 1.0 if name == "dual" else 0.5)
     if name == "dual":
-        _write_clip(clip, photo, (width, height), frames // 4)
+        write_clip(clip, photo, (width, height), frames // 4)
         growth = costs["pano"].peak_mb / timed([*pano, "--overwrite"]).peak_mb
         goals.at_most("  memory, over that for a quarter of the clip", growth, 1.1)
 
 
-def _write_clip(path: Path, photo: np.ndarray, size: tuple[int, int], frames: int) -> None:
+def write_clip(path: Path, photo: np.ndarray, size: tuple[int, int], frames: int) -> None:
     """Its grain changes in every frame, so that the codec has work to do."""
     still = (
         av.VideoFrame.from_ndarray(np.moveaxis(photo, 0, -1).copy()).reformat(*size, "yuv420p").to_ndarray()
