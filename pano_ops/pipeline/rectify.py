@@ -13,7 +13,6 @@ from pano_ops.cameras import Camera
 from pano_ops.errors import InputError
 from pano_ops.geodesy import crs as crs_
 from pano_ops.geodesy.frames import MapFrame
-from pano_ops.mosaic.tile import grey
 from pano_ops.raster.pyramid import Pyramid
 from pano_ops.surfaces.grid import Grid
 from pano_ops.surfaces.surface import MapSurface
@@ -88,6 +87,8 @@ def rectified(
     resampling: str = "bilinear",
 ) -> Array:
     """float32, and NaN where there is nothing. The window may reach past the grid."""
+    from pano_ops.mosaic.tile import grey  # a fit to given points should not load Numba
+
     part = grid.part(window)
     surface = MapSurface(part, camera.frame, terrain.for_resolution(grid.cell_m))
     return grey(View(camera, pyramid.source.layout.size, surface, part.window, pyramid), resampling)

@@ -1,12 +1,14 @@
 """Any raster that GDAL reads, window by window. Where the file says it lies on the map is not read here."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache, cached
 from rasterio.enums import MaskFlags
 
 from pano_ops.arrays import Array, Mask, Pixels, Window
@@ -172,6 +174,8 @@ def _no_picture(file: Path) -> InputError:
     return InputError(f"{file}: holds no picture of its own. Export one layer as a TIFF.")
 
 
+# Asking for 10,000 strips takes a twentieth of a second, and a scan is opened often.
+@cached(LRUCache(1024), lambda dataset, *rest: (dataset.name, dataset.shape, *rest), threading.Lock())
 def _is_cut_short(dataset: Any, file_bytes: int, is_plain_strips: bool) -> bool:
     """Said before any work is done. Direct reading would not notice at all, so there every strip counts."""
     rows, cols = dataset.block_shapes[0]
