@@ -81,7 +81,7 @@ def test_a_few_points_on_any_frames_place_a_pass(scene, metadata):
 
 @pytest.mark.parametrize("is_turned", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_a_pass_is_found_as_one_picture_where_no_frame_is_alone(scene, monkeypatch, is_turned):
-    monkeypatch.setattr("pano_ops.pipeline.georeference.frame._match", lambda *_: (None, ""))
+    monkeypatch.setattr("pano_ops.pipeline.georeference.frame._match", lambda *_: (None, None))
     scene = upside_down(scene) if is_turned else scene
     errors = adjust(scene, metadata="export.csv", reference="reference.tif")[1]
     assert np.median([*errors.frames_px.values()]) < 1.5 and errors.covered > 0.85
