@@ -24,12 +24,17 @@ BLOCK_CELLS = 4 * TILE_CELLS
 _CODEC = Zstd(level=1)
 
 
+def list_cloud_blocks(plan: HeightPlan) -> list[Window]:
+    """There are none where the overview is the DEM itself."""
+    return list(plan.reached.blocks(BLOCK_CELLS, BLOCK_CELLS)) if plan.coarser else []
+
+
 def find_small_clouds(
     plan: HeightPlan, ground: Ground, block: Window, tiles: Tiles, overview: HeightOverview
 ) -> bytes:
     """Return the packed doubt of one block, for clouds that an overview is too coarse to show; or nothing."""
     wider = block.grown(TILE_CELLS).overlap(plan.reached)
-    if plan.coarser is None or not wider.area or np.isnan(heights := join_tiles(tiles, wider)[0]).all():
+    if np.isnan(heights := join_tiles(tiles, wider)[0]).all():
         return b""
     grid = plan.grid.part(wider)
     given = sample_given(open_given(plan, ground), grid, overview.alignment)
@@ -55,16 +60,13 @@ class FinishedDem:
         return self.read_aligned(window) if self.plan.align else self.read_cleared(window)
 
     def read_with_difference(self, window: Window) -> Array:
-        return np.concatenate([self.read(window), self.read_difference(window)])
+        aligned = self.read_aligned(window)
+        layers = aligned if self.plan.align else self.read_cleared(window)
+        return np.concatenate([layers, self._subtract_given(aligned[0], window)])
 
     def read_difference(self, window: Window) -> Array:
         """Return the aligned heights less the given DEM's, as one plane. It is NaN without an alignment."""
-        difference = np.full(window.shape, np.nan, np.float32)
-        if self.overview.alignment and (given := self._given):
-            rows, cols = np.nonzero(known := np.isfinite(heights := self.read_aligned(window)[0]))
-            x, y = self.plan.grid.to_map(cols + window.left + 0.5, rows + window.top + 0.5)
-            difference[known] = heights[known] - given.sample(self.plan.grid.crs, x, y)
-        return difference[None]
+        return self._subtract_given(self.read_aligned(window)[0], window)
 
     def read_filled(self, window: Window) -> Array:
         """In a gap the given DEM is moved to the cameras and meets the rim: a step would tear the map."""
@@ -111,6 +113,14 @@ class FinishedDem:
     @cached_property
     def _given(self) -> Terrain | None:
         return open_given(self.plan, self.ground)
+
+    def _subtract_given(self, heights: Array, window: Window) -> Array:
+        difference = np.full(window.shape, np.nan, np.float32)
+        if self.overview.alignment and (given := self._given):
+            rows, cols = np.nonzero(known := np.isfinite(heights))
+            x, y = self.plan.grid.to_map(cols + window.left + 0.5, rows + window.top + 0.5)
+            difference[known] = heights[known] - given.sample(self.plan.grid.crs, x, y)
+        return difference[None]
 
     def _read_overview(self, window: Window) -> Array:
         """Both grids are north-up in one CRS, so their rows and columns correspond."""

@@ -18,7 +18,7 @@ from pano_ops.io.maps.dataset import grid_of
 from pano_ops.io.maps.heights import LAYERS, as_dem, stack_layers
 from pano_ops.mosaic.tiling import seal
 from pano_ops.pipeline.dem.figures import Description, describe
-from pano_ops.pipeline.dem.finish import BLOCK_CELLS, FinishedDem, find_small_clouds
+from pano_ops.pipeline.dem.finish import BLOCK_CELLS, FinishedDem, find_small_clouds, list_cloud_blocks
 from pano_ops.pipeline.dem.overview import HeightOverview, study_overview
 from pano_ops.pipeline.dem.plan import TILE_CELLS, HeightPlan
 from pano_ops.pipeline.dem.tiles import Tiles, order_tiles
@@ -60,7 +60,7 @@ def build_dataset(block: Block, plan: HeightPlan) -> "xr.Dataset":
     coarse = add_tiles(plan.coarser, "coarse") if plan.coarser else measured
     tasks[overview := f"overview-{token}"] = (study.run, _gather(coarse, plan.overview.reached, TILE_CELLS))
     clouds = {}
-    for square in plan.reached.blocks(BLOCK_CELLS, BLOCK_CELLS) if plan.coarser else ():
+    for square in list_cloud_blocks(plan):
         clouds[square] = (f"clouds-{token}", *square[:2])
         around = _gather(measured, square.grown(TILE_CELLS), TILE_CELLS)
         tasks[clouds[square]] = (partial(find_small_clouds, plan, ground, square), around, overview)

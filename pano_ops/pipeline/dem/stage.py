@@ -16,7 +16,7 @@ from pano_ops.io.cameras.own import camera_to_dict
 from pano_ops.io.rasters.sidecars import input_fingerprint
 from pano_ops.pipeline.dem.figures import Description
 from pano_ops.pipeline.dem.files import write_files
-from pano_ops.pipeline.dem.finish import FinishedDem, find_small_clouds
+from pano_ops.pipeline.dem.finish import FinishedDem, find_small_clouds, list_cloud_blocks
 from pano_ops.pipeline.dem.output import DemOutput
 from pano_ops.pipeline.dem.overview import study_overview
 from pano_ops.pipeline.dem.plan import HeightPlan, plan_dem
@@ -24,6 +24,7 @@ from pano_ops.pipeline.dem.tiles import HeightTile, order_tiles
 from pano_ops.pipeline.ingest.repair import run_with_repair
 from pano_ops.pipeline.mosaic.damage import find_lost
 from pano_ops.runtime.retries import retry
+from pano_ops.runtime.threads import map_threads
 from pano_ops.settings.maps import MapSettings, StereoSettings
 
 log = logging.getLogger(__name__)
@@ -110,5 +111,7 @@ def _write(
     context: Context, plan: HeightPlan, tiles: _Saved, coarse: _Saved, output: DemOutput
 ) -> Description:
     overview = study_overview(plan, ground := context.ground, coarse.read)
-    clouds = lru_cache(None)(partial(find_small_clouds, plan, ground, tiles=tiles.read, overview=overview))
-    return write_files(context, FinishedDem(plan, ground, tiles.read, overview, clouds), output)
+    squares = list_cloud_blocks(plan)
+    find = partial(find_small_clouds, plan, ground, tiles=tiles.read, overview=overview)
+    clouds = dict(zip(squares, map_threads(find, squares), strict=True))
+    return write_files(context, FinishedDem(plan, ground, tiles.read, overview, clouds.get), output)
