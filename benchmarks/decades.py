@@ -6,7 +6,6 @@ FOLDER is the reference data, with `tokyo`, `kanto` and `tibet` in it.
 import argparse
 import logging
 import re
-import shutil
 import subprocess
 import tempfile
 import time
@@ -24,7 +23,7 @@ from scipy.ndimage import map_coordinates
 
 import pano_ops
 from benchmarks.decades_scene import Case, read_mosaic, write_case, write_decoy, write_hills
-from benchmarks.timing import PANO, Goals
+from benchmarks.timing import PANO, Goals, copy_job
 from pano_ops.arrays import Floats
 from pano_ops.orientation.report import Fit
 from pano_ops.runtime.threads import limit_threads
@@ -118,8 +117,7 @@ def village_cases(data: Path, folder: Path) -> Iterator[Case]:
 def time_job(data: Path, name: str, *, is_decoy: bool) -> float:
     """Seconds of `pano run`. A decoy's reference has other ground in the frame's place."""
     with tempfile.TemporaryDirectory() as scratch:
-        folder = shutil.copytree(data / name, Path(scratch, name), copy_function=shutil.copyfile)
-        folder.chmod(0o755)
+        job = copy_job(data / name, Path(scratch, name))
         Path(scratch, "kanto").mkdir()
         with rasterio.open(data / "kanto/sentinel2_june.tif") as file:
             values, grid = file.read(), {"crs": file.crs, "transform": file.transform, "tiled": True}
@@ -134,7 +132,7 @@ def time_job(data: Path, name: str, *, is_decoy: bool) -> float:
         ) as file:
             file.write(np.roll(values, values.shape[1] // 2, axis=1) if is_decoy else values)
         start = time.perf_counter()
-        done = subprocess.run([PANO, "run", folder / "job.yaml"], capture_output=True, text=True, check=False)
+        done = subprocess.run([PANO, "run", job], capture_output=True, text=True, check=False)
         if bool(done.returncode) != is_decoy:
             raise SystemExit(f"{name} ended with {done.returncode}:\n{done.stderr}")
         return time.perf_counter() - start

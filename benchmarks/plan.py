@@ -2,14 +2,13 @@
 
 import argparse
 import json
-import shutil
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from benchmarks.archive import write_archive
-from benchmarks.timing import PANO, Goals, estimate_seconds, timed
+from benchmarks.timing import PANO, Goals, copy_job, estimate_seconds, timed
 from benchmarks.video import write_clip
 from pano_ops.simulate.optics import Fisheye
 from pano_ops.simulate.stereo_pair import write_pair
@@ -24,7 +23,7 @@ def main() -> None:
     jobs: dict[str, Callable[[Path], Path]] = {
         **{f"tutorial {kind}": partial(_write_tutorial, kind) for kind in ("pass", "survey", "stereo")},
         **{
-            f"tokyo {name}": partial(_copy_job, arguments.data, f"tokyo/{name}")
+            f"tokyo {name}": partial(_write_tokyo, arguments.data, f"tokyo/{name}")
             for name in ("nakano", "piece", "box")
         },
         "given cameras": partial(write_archive, count=16, side=8192),
@@ -46,11 +45,9 @@ def _write_tutorial(kind: str, folder: Path) -> Path:
     return folder / "job.yaml"
 
 
-def _copy_job(data: Path, name: str, folder: Path) -> Path:
+def _write_tokyo(data: Path, name: str, folder: Path) -> Path:
     (folder / "kanto").symlink_to((data / "kanto").resolve())
-    own = shutil.copytree(data / name, folder / name, copy_function=shutil.copyfile)
-    own.chmod(0o755)
-    return own / "job.yaml"
+    return copy_job(data / name, folder / name)
 
 
 def _write_stereo(folder: Path) -> Path:

@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from pyproj import Transformer
 
 from benchmarks.timing import PANO, Goals
+from pano_ops.geodesy.crs import transform
 from pano_ops.pipeline.ingest.scans import make_store, scan_of
 from pano_ops.simulate.survey_box import Box, write_box
 from pano_ops.simulate.survey_film import Film
@@ -93,7 +93,7 @@ def _measure(page: Any, address: str, box: Box, goals: Goals) -> None:
             pixel = box.exposures[name].film.to_scan(np.array([place]))
             x, y = box.exposures[name].on_level(box.dem.crs, pixel, 350.0)
             seen = box.exposures[name].pixels_of(box.dem.crs, np.column_stack([x, y, box.dem.at(x, y)]))[0]
-            lon, lat = Transformer.from_crs(box.dem.crs, 4326, always_xy=True).transform(x[0], y[0])
+            lon, lat = map(float, transform(box.dem.crs, "EPSG:4326", x[0], y[0]))
             point = {"col": seen.real, "row": seen.imag, "lon": lon, "lat": lat}
             page.request.post(
                 f"{address}changes",

@@ -94,6 +94,12 @@ def timed(command: Command) -> Cost:
     return Cost(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, core_seconds)
 
 
+def copy_job(source: Path, folder: Path) -> Path:
+    """Return the job file of a copy that can be written to."""
+    shutil.copytree(source, folder, copy_function=shutil.copyfile).chmod(0o755)
+    return folder / "job.yaml"
+
+
 def estimate_seconds(job: Path) -> float:
     """Return what ``pano plan`` expects."""
     planned = subprocess.run([PANO, "plan", job, "--json"], capture_output=True, check=True)
