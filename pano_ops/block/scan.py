@@ -19,7 +19,8 @@ class Scan:
     place and its points, whose file is ``points_stamp``. A survey photograph has an ``entry``, from its index
     or its corners. In a job ``corners`` are those of its own row, and one that ``is_given`` keeps its camera.
     In a block of several, ``points`` are its own control and check points, and ``has_ties`` says whether the
-    user has given it tie points too. ``layout`` is known in a job.
+    user has given it tie points too. ``layout`` is known in a job. The store of one that ``is_in_place``
+    holds only its overviews.
     """
 
     stated: Frame
@@ -37,6 +38,7 @@ class Scan:
     points: Points | None = None
     has_ties: bool = False
     layout: Layout | None = None
+    is_in_place: bool = False
 
     @property
     def control(self) -> Points | None:

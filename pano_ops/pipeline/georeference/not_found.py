@@ -42,13 +42,11 @@ def explain_failure(picture: Frame, search_m: float, best: Significance | None, 
 def _quote(best: Significance | None) -> str:
     if best is None:
         return ""
-    end = (
-        ", but no camera fits it"
-        if best.is_accepted
-        else ""
-        if best.is_ambiguous
-        else ", which chance can do"
-    )
+    end = ", which chance can do"
+    if best.is_accepted:
+        end = ", but no camera fits it"
+    elif best.is_ambiguous:
+        end = ""
     return (
         f" The best place scores {best.score:.0f} against {best.rival:.0f} for its rival, and "
         f"{best.check:.0f} in the check{end}."

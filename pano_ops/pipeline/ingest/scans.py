@@ -36,9 +36,10 @@ def scan_of(context: Context, frame: Frame) -> Scan:
     if not (kept := choose_kept(context, frame)):
         return Scan(frame, stamp, key)
     ending = f"{key[-12:]}.zarr"
-    if kept is Kept.OVERVIEWS:  # the store records the way to its scan, so another way needs another store
+    if is_in_place := kept is Kept.OVERVIEWS:
+        # The store records the way to its scan, so another way needs another store.
         ending = key_of(key, href(located(image), context.frames_folder))[-12:] + ".overviews.zarr"
-    return Scan(frame, stamp, key, context.frames_folder / f"{frame.name}-{ending}")
+    return Scan(frame, stamp, key, context.frames_folder / f"{frame.name}-{ending}", is_in_place=is_in_place)
 
 
 def choose_kept(context: Context, frame: Frame) -> Kept | None:
@@ -83,7 +84,7 @@ def make_store(context: Context, scan: Scan) -> None:
 
     def make(store: Path, overwrite: bool) -> None:
         try:
-            if choose_kept(context, frame) is Kept.OVERVIEWS:
+            if scan.is_in_place:
                 ingest_overviews(str(frame.image), store, context.nodata, overwrite)
             else:
                 files, is_joined = frame.pieces or [str(frame.image)], bool(frame.pieces)

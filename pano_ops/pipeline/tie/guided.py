@@ -42,11 +42,11 @@ def match_ties(
     Over flat terrain the search is widened for the parallax of hills. Overlaps between two
     ``settled`` images are passed over, and those that the ``store`` holds are not matched again.
     """
-    if not (all(0 < own < math.inf for own in search_px.values()) and per_overlap > 0):
-        raise InputError(
-            f"the search is {min(search_px.values(), default=0):g} px, for {per_overlap} ties an overlap. "
-            "Give numbers above zero."
-        )
+    for own in search_px.values():
+        if not (0 < own < math.inf and per_overlap > 0):
+            raise InputError(
+                f"the search is {own:g} px, for {per_overlap} ties an overlap. Give numbers above zero."
+            )
     shots = [
         Shot(name, Pyramid(source), cameras[name], terrain_of(cameras[name]), search_px[name])
         for name, source in sources.items()
