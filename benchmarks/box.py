@@ -10,7 +10,15 @@ import cv2
 import numpy as np
 import tifffile
 
-from benchmarks.timing import PANO, Command, Goals, convert_to_cogs, estimate_seconds, side_by_side
+from benchmarks.timing import (
+    PANO,
+    Command,
+    Goals,
+    compare_workers,
+    convert_to_cogs,
+    estimate_seconds,
+    side_by_side,
+)
 from pano_ops.simulate.survey_box import write_box
 from pano_ops.simulate.survey_film import Film
 
@@ -49,10 +57,7 @@ def _compare(folder: Path, count: int, runs: int, goals: Goals) -> None:
     goals.at_most("  memory, MB", cost.peak_mb, 2000)
     goals.near("  pano plan's estimate over the time", estimate_s / cost.seconds, 2)
     if count == max(_SHAPES):
-        spread = {workers: [*ours, "--scheduler", "processes", "--workers", workers] for workers in "12"}
-        one, two = side_by_side(spread, runs, dict.fromkeys(spread, out)).values()
-        print(f"One worker    {one}\nTwo workers   {two}")
-        goals.at_least("  two workers against one", one.seconds / two.seconds, 1.85)
+        compare_workers(job, runs, goals)
     shutil.rmtree(out)
     shutil.rmtree(cogs)
 

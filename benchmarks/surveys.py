@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.camera_errors import measure_box
-from benchmarks.timing import PANO, Goals, estimate_seconds, timed
+from benchmarks.timing import PANO, Goals, compare_workers, estimate_seconds, timed
 from pano_ops.simulate.survey_box import write_box
 from pano_ops.simulate.survey_film import Film
 
@@ -23,7 +23,8 @@ def main() -> None:
             estimate_s = estimate_seconds(folder / "job.yaml")
             costs.append(timed([PANO, "run", folder / "job.yaml"]))
             errors = measure_box(box, folder / "out/frames", folder / "dem.tif")
-        print(f"{runs * each:4} frames{costs[-1]}")
+            print(f"{runs * each:4} frames{costs[-1]}")
+            compare_workers(folder / "job.yaml", 1, goals)
         goals.at_most("  memory, MB", costs[-1].peak_mb, 2000)
         goals.near("  pano plan's estimate over the time", estimate_s / costs[-1].seconds, 2)
         goals.at_most("  seams at the 95th percentile, px", float(np.percentile(errors.seams_px, 95)), 0.5)

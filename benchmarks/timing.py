@@ -127,3 +127,13 @@ def side_by_side(
         )
         for name, own in costs.items()
     }
+
+
+def compare_workers(job: Path, runs: int, goals: Goals) -> None:
+    """Time a job on one worker process and on two."""
+    commands: dict[str, Command] = {
+        workers: [PANO, "run", job, "--scheduler", "processes", "--workers", workers] for workers in "12"
+    }
+    one, two = side_by_side(commands, runs, dict.fromkeys(commands, job.parent / "out")).values()
+    print(f"One worker    {one}\nTwo workers   {two}")
+    goals.at_least("  two workers against one", one.seconds / two.seconds, 1.85)
