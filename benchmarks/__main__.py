@@ -27,10 +27,12 @@ _NAMES += (
     "honesty",
     "tones",
     "survey_prints",
+    "prints",
     "decades",
+    "drags",
     "cluster",
 )
-_WITH_DATA = ("plan", "decades", "survey_prints")
+_WITH_DATA = ("plan", "decades", "survey_prints", "prints", "drags")
 _DATA = Path(__file__).resolve().parents[2] / "shared/data"  # where the tests look too
 
 
