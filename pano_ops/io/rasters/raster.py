@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from cachetools import LRUCache, cached
@@ -13,7 +13,7 @@ from rasterio.enums import MaskFlags
 
 from pano_ops.arrays import Array, Mask, Pixels, Window
 from pano_ops.errors import InputError, error_context
-from pano_ops.io.paths import PathLike, existing, fingerprint
+from pano_ops.io.paths import PathLike, existing
 from pano_ops.io.rasters.bands import Tones, declared, rgb_first, split_alpha, tones_of
 from pano_ops.io.rasters.gdal import damaged, is_on_disk, opened, unwrap
 from pano_ops.io.rasters.numbers import Numbers, select_bands
@@ -81,7 +81,7 @@ class Raster:
                 alphas = alphas[:-1]
             plain = dataset.driver == "GTiff" and dataset.compression is None and tones.palette is None
             plain = plain and dataset.block_shapes[0][1] == dataset.width and not has_mask
-            if dataset.driver == "GTiff" and _is_cut_short(dataset, file, plain):
+            if dataset.driver == "GTiff" and _is_cut_short(dataset, _State.of(file), plain):
                 raise damaged(file)
             plain = plain and is_on_disk(file)  # elsewhere, part of a strip would be a request for each row
             is_raw = dataset.driver == "GTiff" and dataset.compression is None and is_on_disk(file)
@@ -174,18 +174,31 @@ def _no_picture(file: Path) -> InputError:
     return InputError(f"{file}: holds no picture of its own. Export one layer as a TIFF.")
 
 
+class _State(NamedTuple):
+    """A member of an archive has no time, but holds its archive's version."""
+
+    file: Path
+    size: int
+    changed: float | None
+
+    @staticmethod
+    def of(file: Path) -> "_State":
+        status = unwrap(file).stat()
+        return _State(file, status.st_size, getattr(status, "st_mtime", None))
+
+
 # Asking for 10,000 strips takes a twentieth of a second, and a scan is opened often.
-@cached(LRUCache(1024), lambda _, file, plain: (str(file), fingerprint(file), plain), threading.Lock())
-def _is_cut_short(dataset: Any, file: Path, is_plain_strips: bool) -> bool:
+@cached(LRUCache(1024), lambda _, *state: state, threading.Lock())
+def _is_cut_short(dataset: Any, state: _State, is_plain_strips: bool) -> bool:
     """Said before any work is done. Direct reading would not notice at all, so there every strip counts."""
-    (rows, cols), file_bytes = dataset.block_shapes[0], unwrap(file).stat().st_size
+    rows, cols = dataset.block_shapes[0]
     last_row, last_col = (dataset.height - 1) // rows, (dataset.width - 1) // cols
     for row in range(0 if is_plain_strips else last_row, last_row + 1):
         offset, size = (
             int(dataset.get_tag_item(f"BLOCK_{what}_{last_col}_{row}", "TIFF", bidx=dataset.count) or 0)
             for what in ("OFFSET", "SIZE")
         )
-        if offset + size > file_bytes:
+        if offset + size > state.size:
             return True
     return False
 
