@@ -111,7 +111,10 @@ def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion, patience:
         prior /= max(prior.sum(), 1)
         excess = _LASTED @ beliefs @ (ratios - 1.0) * prior  # offsets out of reach keep their prior
         gain = 1 + excess.sum()
-        beliefs *= (1 + np.outer(_LASTED, (ratios - 1.0) @ prior)) / gain
+        beliefs *= 1 + np.outer(_LASTED, (ratios - 1.0) @ prior)
+        beliefs /= (
+            beliefs.sum()
+        )  # that is the gain, but dividing by it would let rounding grow with each loss
         step = excess @ gaps / gain
         after = (spread + (gaps.T * excess) @ gaps) / gain - np.outer(step, step)
         kalman_gain = cross @ inverse
