@@ -8,7 +8,7 @@ from pano_ops.matching.search.evidence import TILE_CELLS, Distortion, weigh_evid
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_odds_against_a_wrong_place_grow_past_the_precision_of_a_float(seed):
-    """A long sweep has a thousand tiles. Rounding once grew with each loss, until the odds were negative."""
+    """A long sweep has a thousand tiles. Rounding must not grow with each one's loss."""
     shape = (13, 93)
     ours = np.random.default_rng(seed).normal(size=(shape[0] * TILE_CELLS, shape[1] * TILE_CELLS, 2))
     is_seed = np.ones(shape, bool)

@@ -112,9 +112,7 @@ def weigh_evidence(ours: Array, theirs: Array, distortion: Distortion, patience:
         excess = _LASTED @ beliefs @ (ratios - 1.0) * prior  # offsets out of reach keep their prior
         gain = 1 + excess.sum()
         beliefs *= 1 + np.outer(_LASTED, (ratios - 1.0) @ prior)
-        beliefs /= (
-            beliefs.sum()
-        )  # that is the gain, but dividing by it would let rounding grow with each loss
+        beliefs /= beliefs.sum()  # dividing by the gain would let rounding grow with each loss
         step = excess @ gaps / gain
         after = (spread + (gaps.T * excess) @ gaps) / gain - np.outer(step, step)
         kalman_gain = cross @ inverse
