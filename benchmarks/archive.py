@@ -14,7 +14,7 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 
 import pano_ops
-from benchmarks.timing import PANO, Command, Cost, Goals, side_by_side, timed
+from benchmarks.timing import PANO, Command, Cost, Goals, compare_workers, side_by_side, timed
 from pano_ops.cameras import FrameCamera
 from pano_ops.geodesy.frames import MapFrame
 
@@ -46,11 +46,7 @@ def main() -> None:
             goals.at_most("2,000 small frames over 200: time", large.seconds / small.seconds, 11)
             goals.at_most("  memory with its threads, MB", large.peak_mb, 1000)
         if "workers" in arguments.parts:
-            run: Command = [PANO, "run", job, "--scheduler", "processes", "--workers"]
-            outputs = dict.fromkeys("12", job.parent / "out")
-            one, two = side_by_side({n: [*run, n] for n in outputs}, arguments.runs, outputs).values()
-            print(f"One worker {one}\nTwo workers{two}")
-            goals.at_least("Two workers against one", one.seconds / two.seconds, 1.85)
+            compare_workers(job, arguments.runs, goals)
         if "plan" in arguments.parts:
             plan: Command = [PANO, "plan", write_archive(folder / "10000", 10_000, side)]
             goals.at_most(

@@ -22,15 +22,21 @@ from pyproj import Geod
 from scipy.ndimage import map_coordinates
 
 import pano_ops
-from benchmarks.decades_scene import Case, read_mosaic, write_case, write_decoy, write_hills
+from benchmarks.decades_scene import (
+    MISPLACED,
+    SIDES_M,
+    Case,
+    read_mosaic,
+    write_case,
+    write_decoy,
+    write_hills,
+)
 from benchmarks.timing import PANO, Goals, copy_job
 from pano_ops.arrays import Floats
 from pano_ops.orientation.report import Fit
 from pano_ops.runtime.threads import limit_threads
 
 _REFERENCES_M = {"sentinel2_june.tif": 15.5, "landsat8_december.tif": 31.0}
-_SIDES_M = (2800, 4500, 6900)
-_MISPLACED = 0.03  # of a side, at the median
 
 
 class Outcome(NamedTuple):
@@ -49,7 +55,7 @@ class Outcome(NamedTuple):
     @property
     def is_misplaced(self) -> bool:
         return self.is_placed and bool(
-            self.case.is_decoy or np.median(self.errors_m) > _MISPLACED * self.case.side_m
+            self.case.is_decoy or np.median(self.errors_m) > MISPLACED * self.case.side_m
         )
 
 
@@ -88,7 +94,7 @@ def cut_cases(data: Path, folder: Path, count: int, decoys: int) -> list[Case]:
     mosaic, hills = read_mosaic(data / "tokyo/1936.tif"), write_hills(folder / "dem.tif")
     references = [data / "kanto" / name for name in _REFERENCES_M]
     cases = [
-        write_case(folder, mosaic, hills, _SIDES_M[seed % 3], references[seed // 3 % 3 == 2], seed)
+        write_case(folder, mosaic, hills, SIDES_M[seed % 3], references[seed // 3 % 3 == 2], seed)
         for seed in range(count)
     ]
     return cases + [
@@ -142,7 +148,7 @@ def report(outcomes: Sequence[Outcome], goals: Goals) -> None:
     cut = [one for one in outcomes if one.case.reference.name in _REFERENCES_M and not one.case.is_decoy]
     print(f"\n{'Reference':24}{'Side':>7}{'Frames':>8}{'Placed':>8}{'Good':>6}{'Median error':>14}")
     for name in _REFERENCES_M:
-        for side_m in _SIDES_M:
+        for side_m in SIDES_M:
             own = [one for one in cut if (one.case.reference.name, one.case.side_m) == (name, side_m)]
             medians_m = [float(np.median(one.errors_m)) for one in own if one.is_placed]
             counts = f"{len(own):8}{len(medians_m):8}{sum(one.verdict == 'good' for one in own):6}"

@@ -19,6 +19,8 @@ from pano_ops.simulate.survey_box import FOCAL_MM, Box, Exposure
 from pano_ops.simulate.survey_film import Film
 
 CRS = "EPSG:32654"
+SIDES_M = (2800, 4500, 6900)
+MISPLACED = 0.03  # of a side, at the median
 
 _SCAN_M = 4.0  # the mosaic's own pixel
 _INDEX_OFF, _SCALE_OFF = 0.15, 0.05

@@ -14,17 +14,15 @@ from pathlib import Path
 import numpy as np
 
 import pano_ops
-from benchmarks.decades_scene import CRS, Case, read_mosaic, write_case, write_hills
+from benchmarks.decades_scene import CRS, MISPLACED, SIDES_M, Case, read_mosaic, write_case, write_hills
 from benchmarks.timing import Goals
 from flows.plan import Plan, plan_of
 from pano_ops.geodesy.crs import WGS84, transform
 from pano_ops.pipeline.orient import orient
 from pano_ops.runtime.executor import Executor
 
-_SIDES_M = (2800, 4500, 6900)
 _DRAGS = {"near": (0.12, 6), "shifted": (0.6, 0), "turned": (0, 35)}  # share of a side off, and degrees
 _CORNERS = [0, 7, 63, 56]  # of the true points
-_MISPLACED = 0.03  # of a side, at the median
 
 
 def drag(case: Case, off: float, turn_deg: float, random: np.random.Generator) -> Path:
@@ -67,7 +65,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         hills, random = write_hills(Path(scratch, "dem.tif")), np.random.default_rng(0)
         for seed in range(arguments.cases):
-            case = write_case(Path(scratch), mosaic, hills, _SIDES_M[seed % 3], reference, seed)
+            case = write_case(Path(scratch), mosaic, hills, SIDES_M[seed % 3], reference, seed)
             for name, (off, turn_deg) in _DRAGS.items():
                 error = match(case, drag(case, off, turn_deg, random))
                 errors[name] += [] if error is None else [error]
@@ -75,7 +73,7 @@ def main() -> None:
                 print(f"{case.name}{case.side_m:6.0f} m {name:8}{said}", flush=True)
     for name, own in errors.items():
         print(f"{name}: {len(own)} of {arguments.cases} matched")
-        goals.at_most("  misplaced", sum(error > _MISPLACED for error in own), 0)
+        goals.at_most("  misplaced", sum(error > MISPLACED for error in own), 0)
     goals.settle()
 
 
